@@ -1,0 +1,363 @@
+/* SPDX-License-Identifier: GPL-2.0-or-later */
+/*
+ * Building commits and savepoints
+ */
+
+#include "hybrid/plain.h"
+#include "hybrid/log.h"
+
+/* With more freed places than this, syncing first beats comparing them. */
+#define MAX_RETIRED_COMPARED    1024
+
+#define MIN_SAVEPOINT_PIECE     (1 << 14)
+
+void hybrid_log_init(HybridLog *log, const HybridSuper *super,
+                     HybridSpace *space, const HybridTableOps *ops, void *table)
+{
+    *log = (HybridLog) {
+        .space = space,
+        .ops = ops,
+        .table = table,
+        .salt = super->salt,
+        .masters = g_array_new(false, false, sizeof(uint32_t)),
+        .start = super->log_start,
+        .end = super->log_start,
+        .ticket = 1,
+    };
+    g_array_append_val(log->masters, super->log_master);
+    hybrid_sections_init(&log->sections);
+}
+
+static void free_commit(HybridCommit *commit)
+{
+    g_byte_array_unref(commit->frames);
+    g_array_unref(commit->retired);
+    g_free(commit);
+}
+
+void hybrid_log_destroy(HybridLog *log)
+{
+    g_clear_pointer(&log->sealed, free_commit);
+    g_clear_pointer(&log->masters, g_array_unref);
+    hybrid_sections_destroy(&log->sections);
+}
+
+static void sync_instead_of_vouching(HybridLog *log)
+{
+    log->sync_first = true;
+    log->vouches.count = 0;
+}
+
+bool hybrid_log_can_vouch(const HybridLog *log, uint64_t count)
+{
+    return !log->sync_first && log->vouches.count + count <= HYBRID_MAX_VOUCHES;
+}
+
+void hybrid_log_new_data(HybridLog *log, HybridSpan host,
+                         const uint32_t *checksums)
+{
+    HybridVouches *v = &log->vouches;
+
+    if (!checksums || !hybrid_log_can_vouch(log, host.count)) {
+        sync_instead_of_vouching(log);
+        return;
+    }
+    for (uint64_t i = 0; i < host.count; i++, v->count++) {
+        v->host_block[v->count] = host.block + i;
+        v->checksum[v->count] = checksums[i];
+    }
+}
+
+static bool vouches_for(const HybridVouches *v, HybridSpan host)
+{
+    for (unsigned i = 0; i < v->count; i++) {
+        if (v->host_block[i] - host.block < host.count) {
+            return true;
+        }
+    }
+    return false;
+}
+
+uint64_t hybrid_log_before_overwrite(HybridLog *log, HybridSpan host)
+{
+    if (vouches_for(&log->vouches, host)) {
+        sync_instead_of_vouching(log);
+    }
+    if (vouches_for(&log->last_vouches, host) ||
+        (log->sealed && vouches_for(&log->sealed->vouches, host))) {
+        log->changes++;
+        return log->ticket;
+    }
+    return 0;
+}
+
+void hybrid_log_confirm(HybridLog *log)
+{
+    if (log->last_vouches.count ||
+        (log->sealed && log->sealed->vouches.count)) {
+        log->changes++;
+    }
+}
+
+/* What a commit frees may be reused while it is still the last one. */
+static void drop_retired_vouches(HybridLog *log)
+{
+    GArray *retired = log->space->retired;
+    HybridVouches *v = &log->vouches;
+
+    if (v->count && retired->len > MAX_RETIRED_COMPARED) {
+        sync_instead_of_vouching(log);
+    }
+    for (unsigned r = 0; r < retired->len && v->count; r++) {
+        const HybridPlace *place = &g_array_index(retired, HybridPlace, r);
+        HybridSpan freed = hybrid_span(place->offset, place->bytes);
+
+        for (unsigned i = v->count; i--;) {
+            if (v->host_block[i] - freed.block < freed.count) {
+                v->count--;
+                v->host_block[i] = v->host_block[v->count];
+                v->checksum[i] = v->checksum[v->count];
+            }
+        }
+    }
+}
+
+static uint8_t *last_frame(const HybridLog *log)
+{
+    GByteArray *frames = log->sealed->frames;
+
+    return frames->data + frames->len - HYBRID_FRAME_SIZE;
+}
+
+static void add_frame(HybridLog *log)
+{
+    GByteArray *frames = log->sealed->frames;
+
+    g_byte_array_set_size(frames, frames->len + HYBRID_FRAME_SIZE);
+    memset(last_frame(log), 0, HYBRID_FRAME_SIZE);
+    log->frame_used = HYBRID_FRAME_HEADER;
+}
+
+uint8_t *hybrid_log_record(HybridLog *log, unsigned type, size_t size)
+{
+    uint8_t *pos;
+
+    assert(HYBRID_RECORD_HEADER + size <= HYBRID_FRAME_PAYLOAD);
+    if (log->frame_used + HYBRID_RECORD_HEADER + size > HYBRID_FRAME_SIZE) {
+        add_frame(log);
+    }
+    pos = last_frame(log) + log->frame_used;
+    log->frame_used += HYBRID_RECORD_HEADER + size;
+    hybrid_put(&pos, type, 1);
+    hybrid_put(&pos, size, 2);
+    return pos;
+}
+
+static void encode_vouches(HybridLog *log, const HybridVouches *v)
+{
+    uint8_t *pos = hybrid_log_record(log, HYBRID_RECORD_VOUCH,
+                                     (size_t)v->count * HYBRID_VOUCH_SIZE);
+
+    for (unsigned i = 0; i < v->count; i++) {
+        hybrid_put(&pos, v->host_block[i], 5);
+        hybrid_put(&pos, v->checksum[i], 4);
+    }
+}
+
+static uint64_t savepoint_size(const HybridLog *log)
+{
+    return log->ops->encoded_size(log->table) + log->sections.bytes;
+}
+
+/*
+ * A savepoint starts when the log is twice its size, so its cost is spread
+ * over at least as many bytes of changes.
+ */
+static bool savepoint_is_due(const HybridLog *log)
+{
+    return log->want_savepoint ||
+           (log->end - log->start) * HYBRID_FRAME_SIZE >
+           2 * savepoint_size(log) + hybrid_master_size(log->space);
+}
+
+static void continue_savepoint(HybridLog *log)
+{
+    HybridCommit *commit = log->sealed;
+    size_t until;
+
+    if (log->savepoint == HYBRID_SAVEPOINT_NONE && savepoint_is_due(log)) {
+        log->savepoint = HYBRID_SAVEPOINT_WRITING;
+        log->savepoint_start = log->end;
+        log->savepoint_cursor = 0;
+        log->want_savepoint = false;
+        hybrid_sections_begin_savepoint(log);
+    }
+    if (log->savepoint != HYBRID_SAVEPOINT_WRITING) {
+        return;
+    }
+
+    /* Twice the commit's own size: the savepoint outruns the changes. */
+    until = commit->frames->len +
+            CLAMP(2 * commit->frames->len, MIN_SAVEPOINT_PIECE,
+                  HYBRID_MAX_SECTION_SIZE / 4);
+    while (commit->frames->len < until && !commit->ends_savepoint) {
+        commit->ends_savepoint =
+            !log->ops->encode_next(log->table, &log->savepoint_cursor) &&
+            !hybrid_sections_encode_next(log);
+    }
+}
+
+bool hybrid_log_has_changes(const HybridLog *log)
+{
+    return log->changes || log->sealed;
+}
+
+/*
+ * At its longest the log holds two savepoints' worth of history, the commit
+ * that set off the next savepoint, that savepoint with half as much again in
+ * changes, and the commit that carries the superblock.  Three master blocks
+ * are partly filled or not yet begun.
+ */
+void hybrid_log_update_reserve(HybridLog *log)
+{
+    uint64_t longest = (6 * savepoint_size(log) >> log->space->master_bits) + 5;
+
+    log->space->reserve = MIN(longest - MIN(longest, log->masters->len),
+                              HYBRID_MAX_MASTERS);
+}
+
+void hybrid_log_seal(HybridLog *log)
+{
+    HybridCommit *commit = g_new(HybridCommit, 1);
+
+    assert(!log->sealed);
+    drop_retired_vouches(log);
+    *commit = (HybridCommit) {
+        .ticket = log->ticket++,
+        .sync_first = log->sync_first,
+        .frames = g_byte_array_new(),
+        .vouches = log->vouches,
+        .retired = log->space->retired,
+    };
+    log->sealed = commit;
+    log->space->retired = g_array_new(false, false, sizeof(HybridPlace));
+    hybrid_space_align_packing(log->space);
+
+    if (log->changes) {
+        add_frame(log);
+        if (commit->vouches.count) {
+            encode_vouches(log, &commit->vouches);
+        }
+        log->ops->encode_changes(log->table);
+        hybrid_sections_encode_changes(log);
+        continue_savepoint(log);
+    }
+    log->changes = 0;
+    log->sync_first = false;
+    log->vouches.count = 0;
+}
+
+static uint64_t master_number(const HybridLog *log, uint64_t frame)
+{
+    unsigned per_master = hybrid_log_master_frames(log);
+
+    return frame / per_master - log->start / per_master;
+}
+
+static uint32_t master_at(const HybridLog *log, uint64_t number)
+{
+    return number < log->masters->len ?
+           g_array_index(log->masters, uint32_t, number) : 0;
+}
+
+uint64_t hybrid_log_frame_offset(const HybridLog *log, uint64_t frame)
+{
+    uint32_t master = master_at(log, master_number(log, frame));
+
+    assert(master);
+    return hybrid_master_offset(log->space, master) +
+           frame % hybrid_log_master_frames(log) * HYBRID_FRAME_SIZE;
+}
+
+static void stamp_frame(const HybridLog *log, uint8_t *data, uint64_t frame,
+                        bool last)
+{
+    uint8_t *pos = data + 8;
+
+    hybrid_put(&pos, frame, 8);
+    hybrid_put(&pos, log->end, 8);
+    hybrid_put(&pos, log->session, 8);
+    hybrid_put(&pos, master_at(log, master_number(log, frame) + 1), 4);
+    hybrid_put(&pos, last ? HYBRID_FRAME_LAST : 0, 4);
+    hybrid_put(&data, hybrid_hash(data + 8, HYBRID_FRAME_SIZE - 8, log->salt),
+               8);
+}
+
+bool hybrid_log_place(HybridLog *log)
+{
+    GByteArray *frames = log->sealed->frames;
+    uint64_t count = frames->len / HYBRID_FRAME_SIZE;
+
+    /* Half of the frames in a master block name the next one. */
+    uint64_t ahead = log->end + count + hybrid_log_master_frames(log) / 2;
+
+    while (count && master_number(log, ahead) >= log->masters->len) {
+        uint32_t master = hybrid_space_alloc_log(log->space) >>
+                          log->space->master_bits;
+
+        if (!master) {
+            return false;
+        }
+        g_array_append_val(log->masters, master);
+    }
+    hybrid_log_update_reserve(log);
+    for (uint64_t i = 0; i < count; i++) {
+        stamp_frame(log, frames->data + i * HYBRID_FRAME_SIZE, log->end + i,
+                    i == count - 1);
+    }
+    return true;
+}
+
+GArray *hybrid_log_finish(HybridLog *log)
+{
+    HybridCommit *commit = log->sealed;
+    GArray *freed = g_array_ref(commit->retired);
+
+    if (commit->frames->len) {
+        log->end += commit->frames->len / HYBRID_FRAME_SIZE;
+        log->last_vouches = commit->vouches;
+    }
+    if (commit->ends_savepoint) {
+        log->savepoint = HYBRID_SAVEPOINT_DURABLE;
+    }
+    log->durable_ticket = commit->ticket;
+    g_clear_pointer(&log->sealed, free_commit);
+    return freed;
+}
+
+void hybrid_log_describe(const HybridLog *log, HybridSuper *super)
+{
+    super->log_start = log->savepoint == HYBRID_SAVEPOINT_DURABLE ?
+                       log->savepoint_start : log->start;
+    super->log_master = master_at(log, master_number(log, super->log_start));
+}
+
+void hybrid_log_trim(HybridLog *log, const HybridSuper *super)
+{
+    uint64_t stale = master_number(log, super->log_start);
+
+    if (log->savepoint != HYBRID_SAVEPOINT_DURABLE ||
+        super->log_start != log->savepoint_start) {
+        return;
+    }
+    for (uint64_t i = 0; i < stale; i++) {
+        hybrid_space_free(log->space,
+                          hybrid_master_offset(log->space, master_at(log, i)),
+                          hybrid_master_size(log->space));
+    }
+    g_array_remove_range(log->masters, 0, stale);
+    log->start = super->log_start;
+    log->savepoint = HYBRID_SAVEPOINT_NONE;
+    log->savepoints++;
+    hybrid_log_update_reserve(log);
+}

@@ -1,0 +1,254 @@
+/* SPDX-License-Identifier: GPL-2.0-or-later */
+/*
+ * Reading a log back
+ */
+
+#include "hybrid/plain.h"
+#include "hybrid/replay.h"
+
+#define NONE UINT64_MAX
+
+typedef struct Frame {
+    uint64_t commit;
+    uint64_t session;
+    uint32_t next_master;
+    bool last;
+    HybridReader records;
+} Frame;
+
+void hybrid_replay_init(HybridReplay *replay, HybridLog *log,
+                        const HybridSuper *super, bool salvage)
+{
+    *replay = (HybridReplay) {
+        .log = log,
+        .known_durable = super->log_durable,
+        .salvage = salvage,
+        .frame = super->log_start,
+        .first_bad = NONE,
+        .at_end = !super->log_master,
+        .commit = super->log_start,
+        .records = g_byte_array_new(),
+        .masters_before = 1,
+    };
+}
+
+void hybrid_replay_destroy(HybridReplay *replay)
+{
+    g_clear_pointer(&replay->records, g_byte_array_unref);
+}
+
+bool hybrid_replay_wants(const HybridReplay *replay, HybridPlace *place)
+{
+    unsigned per_master = hybrid_log_master_frames(replay->log);
+
+    if (replay->at_end) {
+        return false;
+    }
+    place->offset = hybrid_log_frame_offset(replay->log, replay->frame);
+    place->bytes = (per_master - replay->frame % per_master) *
+                   HYBRID_FRAME_SIZE;
+    return true;
+}
+
+static bool decode_frame(const HybridReplay *replay, const uint8_t *data,
+                         Frame *frame)
+{
+    HybridReader r = hybrid_reader(data, HYBRID_FRAME_SIZE);
+    uint64_t checksum = hybrid_get(&r, 8);
+
+    if (hybrid_get(&r, 8) != replay->frame ||
+        hybrid_hash(data + 8, HYBRID_FRAME_SIZE - 8, replay->log->salt) !=
+        checksum) {
+        return false;
+    }
+    frame->commit = hybrid_get(&r, 8);
+    frame->session = hybrid_get(&r, 8);
+    frame->next_master = hybrid_get(&r, 4);
+    frame->last = hybrid_get(&r, 4) & HYBRID_FRAME_LAST;
+    frame->records = r;
+
+    /* An attempt that an earlier crash cut short leaves frames behind. */
+    if (frame->commit == replay->commit) {
+        return !replay->commit_end &&
+               (!replay->frames_seen || frame->session == replay->session);
+    }
+    return frame->commit > replay->commit && frame->commit <= replay->frame;
+}
+
+static const char *note_damage(HybridReplay *replay, const char *problem)
+{
+    replay->damaged += problem != NULL;
+    return replay->salvage ? NULL : problem;
+}
+
+static const char *apply_commit(HybridReplay *replay)
+{
+    HybridReader r = hybrid_reader(replay->records->data, replay->records->len);
+    HybridLog *log = replay->log;
+    const char *problem = NULL;
+
+    while (r.left && !problem) {
+        unsigned type = hybrid_get(&r, 1);
+        HybridReader record = hybrid_get_part(&r, hybrid_get(&r, 2));
+
+        problem = type == HYBRID_RECORD_SECTION ?
+                  hybrid_sections_decode(log, &record) :
+                  log->ops->decode(log->table, type, &record);
+        if (!problem && (record.overrun || record.left)) {
+            problem = "a record of the log has the wrong length";
+        }
+        problem = note_damage(replay, problem);
+    }
+    g_byte_array_set_size(replay->records, 0);
+    replay->masters_before = log->masters->len;
+    return problem;
+}
+
+static const char *keep_vouches(HybridVouches *v, HybridReader *r)
+{
+    if (r->left % HYBRID_VOUCH_SIZE ||
+        v->count + r->left / HYBRID_VOUCH_SIZE > HYBRID_MAX_VOUCHES) {
+        return "a commit vouches for too much";
+    }
+    for (; r->left; v->count++) {
+        v->host_block[v->count] = hybrid_get(r, 5);
+        v->checksum[v->count] = hybrid_get(r, 4);
+    }
+    return NULL;
+}
+
+/* The records of a frame end with its last byte, or at type 0. */
+static const char *keep_records(HybridReplay *replay, HybridReader *r)
+{
+    const char *problem = NULL;
+
+    while (r->left && *r->pos && !problem) {
+        const uint8_t *start = r->pos;
+        unsigned type = hybrid_get(r, 1);
+        HybridReader record = hybrid_get_part(r, hybrid_get(r, 2));
+
+        if (r->overrun) {
+            problem = "a record of the log overruns its frame";
+        } else if (type == HYBRID_RECORD_VOUCH) {
+            problem = keep_vouches(&replay->vouches, &record);
+        } else if (replay->records->len > HYBRID_MAX_COMMIT) {
+            problem = "a commit is too long";
+        } else {
+            g_byte_array_append(replay->records, start, r->pos - start);
+        }
+    }
+    return note_damage(replay, problem);
+}
+
+static bool commit_is_whole(const HybridReplay *replay)
+{
+    return replay->commit_end && replay->first_bad >= replay->commit_end;
+}
+
+/* Everything before @next has been proved durable. */
+static const char *begin_commit(HybridReplay *replay, uint64_t next)
+{
+    const char *problem = NULL;
+
+    if (!commit_is_whole(replay) || replay->commit_end != next) {
+        problem = note_damage(replay, "the log is damaged before its end");
+    }
+    if (!problem) {
+        problem = apply_commit(replay);
+    }
+    replay->commit = next;
+    replay->commit_end = 0;
+    replay->frames_seen = 0;
+    replay->vouches.count = 0;
+    replay->first_bad = next < replay->frame ? next : NONE;
+    return problem;
+}
+
+static const char *take_frame(HybridReplay *replay, Frame *frame)
+{
+    const char *problem = NULL;
+
+    if (frame->commit > replay->commit) {
+        problem = begin_commit(replay, frame->commit);
+    }
+    replay->session = frame->session;
+    replay->frames_seen++;
+    if (frame->last) {
+        replay->commit_end = replay->frame + 1;
+    }
+    return problem ? problem : keep_records(replay, &frame->records);
+}
+
+const char *hybrid_replay_feed(HybridReplay *replay, const uint8_t *data)
+{
+    GArray *masters = replay->log->masters;
+    unsigned per_master = hybrid_log_master_frames(replay->log);
+
+    replay->at_end = true;
+    do {
+        Frame frame;
+
+        if (decode_frame(replay, data, &frame)) {
+            const char *problem = take_frame(replay, &frame);
+
+            if (problem) {
+                return problem;
+            }
+            if (frame.next_master && replay->at_end) {
+                g_array_append_val(masters, frame.next_master);
+                replay->at_end = false;
+            }
+        } else {
+            replay->first_bad = MIN(replay->first_bad, replay->frame);
+        }
+        data += HYBRID_FRAME_SIZE;
+    } while (++replay->frame % per_master);
+    return NULL;
+}
+
+const HybridVouches *hybrid_replay_doubts(HybridReplay *replay)
+{
+    if (!commit_is_whole(replay) ||
+        replay->commit_end <= replay->known_durable) {
+        replay->vouches.count = 0;
+    }
+    return &replay->vouches;
+}
+
+const char *hybrid_replay_finish(HybridReplay *replay, bool data_is_there)
+{
+    HybridLog *log = replay->log;
+    const char *problem = NULL;
+
+    if (commit_is_whole(replay) && data_is_there) {
+        problem = apply_commit(replay);
+        log->end = replay->commit_end;
+        log->last_vouches = replay->vouches;
+    } else {
+        g_array_set_size(log->masters, replay->masters_before);
+        log->end = replay->commit;
+        replay->has_leftovers = replay->frames_seen;
+    }
+    if (!problem && log->end < replay->known_durable) {
+        problem = note_damage(replay, "the end of the log is missing");
+    }
+    if (problem) {
+        return problem;
+    }
+
+    if (log->end / hybrid_log_master_frames(log) -
+        log->start / hybrid_log_master_frames(log) >= log->masters->len) {
+        return "the log does not say where it goes on";
+    }
+    for (unsigned i = 0; i < log->masters->len; i++) {
+        uint32_t master = g_array_index(log->masters, uint32_t, i);
+
+        if (!hybrid_space_claim_page(log->space,
+                                     hybrid_master_offset(log->space, master),
+                                     log->space->master_bits -
+                                     HYBRID_BLOCK_BITS)) {
+            return "the log lies outside the file, or runs in a circle";
+        }
+    }
+    return NULL;
+}

@@ -1,0 +1,419 @@
+/* SPDX-License-Identifier: GPL-2.0-or-later */
+/*
+ * The map of a fast tier
+ */
+
+#include "hybrid/plain.h"
+#include "hybrid/slots.h"
+
+/* Neighbouring blocks get neighbouring buckets, which share a cache line. */
+#define BUCKET_GROUP    16
+
+#define HELD_ONE        1u
+#define DIRTY_ONE       (1u << 16)
+
+#define ENTRY_SIZE      10
+#define MAX_RECORD_RUN  48
+
+bool hybrid_slots_init(HybridSlots *map, HybridLog *log, uint64_t capacity)
+{
+    *map = (HybridSlots) {
+        .log = log,
+        .nr_slots = capacity >> HYBRID_BLOCK_BITS,
+        .hash_seed = (uint64_t)g_random_int() << 32,
+    };
+    map->slot = g_try_new0(HybridSlot, map->nr_slots);
+    map->buckets = g_try_new0(uint32_t, map->nr_slots + BUCKET_GROUP);
+    return map->slot && map->buckets;
+}
+
+void hybrid_slots_destroy(HybridSlots *map)
+{
+    g_clear_pointer(&map->slot, g_free);
+    g_clear_pointer(&map->buckets, g_free);
+    hybrid_rangemap_clear(&map->held);
+    hybrid_rangemap_clear(&map->changed);
+}
+
+static uint32_t *bucket_of(const HybridSlots *map, uint64_t block)
+{
+    uint64_t hash = (block / BUCKET_GROUP + map->hash_seed) *
+                    0x9e3779b97f4a7c15ull;
+
+    hash = (hash ^ hash >> 32) * 0xd6e8feb86659fd93ull >> 32;
+    return &map->buckets[(hash * map->nr_slots >> 32) + block % BUCKET_GROUP];
+}
+
+uint32_t hybrid_slots_next_version(const HybridSlots *map, uint64_t block,
+                                   uint32_t after)
+{
+    uint32_t slot = after ? map->slot[after].next : *bucket_of(map, block);
+
+    while (slot && map->slot[slot].block != block) {
+        slot = map->slot[slot].next;
+    }
+    return slot;
+}
+
+uint32_t hybrid_slots_find(const HybridSlots *map, uint64_t block)
+{
+    uint32_t slot = 0;
+
+    do {
+        slot = hybrid_slots_next_version(map, block, slot);
+    } while (slot && !hybrid_slot_is_current(&map->slot[slot]));
+    return slot;
+}
+
+uint64_t hybrid_slots_next_extent(const HybridSlots *map, uint64_t index,
+                                  uint64_t end, bool dirty)
+{
+    if (dirty && !map->count[HYBRID_SLOT_DIRTY]) {
+        return end;
+    }
+    index = hybrid_rangemap_next(&map->held, index, end);
+    while (dirty && index < end && !hybrid_slots_dirty_in_extent(map, index)) {
+        index = hybrid_rangemap_next(&map->held, index + 1, end);
+    }
+    return index;
+}
+
+unsigned hybrid_slots_dirty_in_extent(const HybridSlots *map, uint64_t index)
+{
+    return hybrid_rangemap_get(&map->held, index) / DIRTY_ONE;
+}
+
+static bool is_dirty(const HybridSlots *map, uint64_t block)
+{
+    return map->slot[hybrid_slots_find(map, block)].state == HYBRID_SLOT_DIRTY;
+}
+
+static uint64_t extent_after(HybridSpan span)
+{
+    return (span.block + span.count - 1) / HYBRID_EXTENT_BLOCKS + 1;
+}
+
+bool hybrid_slots_dirty_run(const HybridSlots *map, HybridSpan *span)
+{
+    uint64_t index = span->block / HYBRID_EXTENT_BLOCKS;
+    uint64_t next = hybrid_slots_next_extent(map, index, extent_after(*span),
+                                             true);
+    unsigned limit = hybrid_in_extent(span->block, span->count);
+    bool dirty;
+
+    if (next > index) {
+        span->count = MIN(span->count,
+                          next * HYBRID_EXTENT_BLOCKS - span->block);
+        return false;
+    }
+    dirty = is_dirty(map, span->block);
+    span->count = 1;
+    while (span->count < limit &&
+           is_dirty(map, span->block + span->count) == dirty) {
+        span->count++;
+    }
+    return dirty;
+}
+
+static uint32_t weight(HybridSlotState state)
+{
+    return (state != HYBRID_SLOT_FREE ? HELD_ONE : 0) +
+           (state == HYBRID_SLOT_DIRTY ? DIRTY_ONE : 0);
+}
+
+static void add_to_extent(HybridSlots *map, uint64_t index, uint32_t delta)
+{
+    if (delta) {
+        hybrid_rangemap_set(&map->held, index, 1,
+                            hybrid_rangemap_get(&map->held, index) + delta);
+    }
+}
+
+static void change_state(HybridSlots *map, uint32_t index,
+                         HybridSlotState state)
+{
+    HybridSlot *slot = &map->slot[index];
+    uint64_t extent = (uint64_t)slot->block / HYBRID_EXTENT_BLOCKS;
+
+    if (slot->state == HYBRID_SLOT_CLEAN) {
+        map->barrier[extent % HYBRID_BARRIERS] = map->log->ticket;
+    }
+    add_to_extent(map, extent, weight(state) - weight(slot->state));
+    map->count[slot->state] -= slot->state != HYBRID_SLOT_FREE;
+    map->count[state] += state != HYBRID_SLOT_FREE;
+    slot->state = state;
+    slot->cleaning = false;
+    slot->damaged = false;
+
+    if (!hybrid_rangemap_get(&map->changed, index)) {
+        hybrid_rangemap_set(&map->changed, index, 1, 1);
+        map->log->changes++;
+    }
+}
+
+static void link_slot(HybridSlots *map, uint32_t slot)
+{
+    uint32_t *bucket = bucket_of(map, map->slot[slot].block);
+
+    map->slot[slot].next = *bucket;
+    *bucket = slot;
+}
+
+static void unlink_slot(HybridSlots *map, uint32_t slot)
+{
+    uint32_t *link = bucket_of(map, map->slot[slot].block);
+
+    while (*link != slot) {
+        link = &map->slot[*link].next;
+    }
+    *link = map->slot[slot].next;
+}
+
+void hybrid_slots_remove(HybridSlots *map, uint32_t slot, bool punch)
+{
+    assert(map->slot[slot].state != HYBRID_SLOT_FREE);
+    unlink_slot(map, slot);
+    change_state(map, slot, HYBRID_SLOT_FREE);
+    hybrid_space_retire(map->log->space, hybrid_bytes(slot), HYBRID_BLOCK_SIZE,
+                        punch);
+}
+
+/* Puts @slot, which is in no chain, ahead of its block's other versions. */
+static void make_current(HybridSlots *map, uint32_t slot, HybridSlotState state)
+{
+    uint64_t block = map->slot[slot].block;
+    uint32_t other = hybrid_slots_next_version(map, block, 0);
+    uint32_t current = hybrid_slots_find(map, block);
+
+    if (other) {
+        map->slot[slot].heat = map->slot[current ? current : other].heat;
+    }
+    if (current) {
+        change_state(map, current, HYBRID_SLOT_OLD);
+    }
+    for (unsigned versions = 1; other; versions++) {
+        uint32_t next = hybrid_slots_next_version(map, block, other);
+
+        if (versions > HYBRID_MAX_VERSIONS) {
+            hybrid_slots_remove(map, other, false);
+        }
+        other = next;
+    }
+    link_slot(map, slot);
+    change_state(map, slot, state);
+}
+
+void hybrid_slots_insert(HybridSlots *map, uint32_t slot, uint64_t block,
+                         uint32_t checksum, HybridSlotState state)
+{
+    assert(slot < map->nr_slots && map->slot[slot].state == HYBRID_SLOT_FREE);
+    map->slot[slot] = (HybridSlot) { .block = block, .checksum = checksum };
+    map->end = MAX(map->end, slot + 1);
+    make_current(map, slot, state);
+}
+
+void hybrid_slots_set_state(HybridSlots *map, uint32_t slot,
+                            HybridSlotState state)
+{
+    HybridSlotState old = map->slot[slot].state;
+
+    assert(old != HYBRID_SLOT_FREE && state != HYBRID_SLOT_FREE);
+    if (old == state) {
+        return;
+    }
+    if (old == HYBRID_SLOT_OLD) {
+        unlink_slot(map, slot);
+        make_current(map, slot, state);
+    } else {
+        change_state(map, slot, state);
+    }
+}
+
+void hybrid_slots_foreach(HybridSlots *map, HybridSpan span,
+                          HybridSlotFunc *func, void *opaque)
+{
+    uint64_t end = span.block + span.count, block = span.block;
+
+    while (block < end) {
+        uint64_t index = hybrid_rangemap_next(&map->held,
+                                              block / HYBRID_EXTENT_BLOCKS,
+                                              extent_after(span));
+
+        block = MAX(block, index * HYBRID_EXTENT_BLOCKS);
+        for (; block < MIN(end, (index + 1) * HYBRID_EXTENT_BLOCKS); block++) {
+            uint32_t slot = hybrid_slots_next_version(map, block, 0);
+
+            while (slot) {
+                uint32_t next = hybrid_slots_next_version(map, block, slot);
+
+                func(map, slot, opaque);
+                slot = next;
+            }
+        }
+    }
+}
+
+uint64_t hybrid_slots_barrier(const HybridSlots *map, HybridSpan span)
+{
+    uint64_t first = span.block / HYBRID_EXTENT_BLOCKS;
+    uint64_t end = MIN(extent_after(span), first + HYBRID_BARRIERS);
+    uint64_t ticket = 0;
+
+    for (uint64_t index = first; index < end; index++) {
+        ticket = MAX(ticket, map->barrier[index % HYBRID_BARRIERS]);
+    }
+    return ticket;
+}
+
+/* A savepoint of a full tier, with room for the policy's section. */
+static uint64_t encoded_size(const void *table)
+{
+    return ((const HybridSlots *)table)->nr_slots * (ENTRY_SIZE + 1ull);
+}
+
+static uint64_t encode_some(HybridSlots *map, uint64_t first, uint64_t limit)
+{
+    uint64_t count = MIN(limit, MAX_RECORD_RUN);
+    uint8_t *pos = hybrid_log_record(map->log, HYBRID_RECORD_SLOTS,
+                                     4 + count * ENTRY_SIZE);
+
+    hybrid_put(&pos, first, 4);
+    for (const HybridSlot *s = &map->slot[first]; s < &map->slot[first + count];
+         s++) {
+        bool in_use = s->state != HYBRID_SLOT_FREE;
+
+        hybrid_put(&pos, s->state, 1);
+        hybrid_put(&pos, in_use ? s->block : 0, 5);
+        hybrid_put(&pos, in_use ? s->checksum : 0, 4);
+    }
+    return count;
+}
+
+static void encode_changes(void *table)
+{
+    HybridSlots *map = table;
+    HybridSpan span = { 0 };
+
+    while (hybrid_rangemap_next_span(&map->changed, &span)) {
+        for (uint64_t done = 0; done < span.count;) {
+            done += encode_some(map, span.block + done, span.count - done);
+        }
+    }
+    hybrid_rangemap_clear(&map->changed);
+}
+
+static bool encode_next(void *table, uint64_t *cursor)
+{
+    HybridSlots *map = table;
+
+    while (*cursor < map->end && map->slot[*cursor].state == HYBRID_SLOT_FREE) {
+        ++*cursor;
+    }
+    if (*cursor >= map->end) {
+        return false;
+    }
+    *cursor += encode_some(map, *cursor, map->end - *cursor);
+    return true;
+}
+
+static const char *decode(void *table, unsigned type, HybridReader *r)
+{
+    HybridSlots *map = table;
+
+    if (type != HYBRID_RECORD_SLOTS) {
+        return "the log has a record of an unknown type";
+    }
+    for (uint64_t index = hybrid_get(r, 4); r->left; index++) {
+        unsigned state = hybrid_get(r, 1);
+        uint64_t block = hybrid_get(r, 5);
+        uint32_t checksum = hybrid_get(r, 4);
+
+        if (index >= map->nr_slots || state >= HYBRID_SLOT_STATES ||
+            block >= HYBRID_MAX_BLOCKS || r->overrun) {
+            return "a slot is out of range";
+        }
+        map->slot[index] = (HybridSlot) {
+            .block = block,
+            .state = state,
+            .checksum = checksum,
+        };
+        map->end = MAX(map->end, index + 1);
+    }
+    return NULL;
+}
+
+const HybridTableOps hybrid_slots_ops = {
+    .decode = decode,
+    .encode_changes = encode_changes,
+    .encode_next = encode_next,
+    .encoded_size = encoded_size,
+};
+
+static const char *claim_slots(HybridSlots *map)
+{
+    unsigned per_master = hybrid_log_master_frames(map->log);
+
+    for (uint32_t first = 0; first < map->end; first++) {
+        uint32_t end = first;
+
+        while (end < map->end && end / per_master == first / per_master &&
+               map->slot[end].state != HYBRID_SLOT_FREE) {
+            end++;
+        }
+        if (end > first) {
+            if (!hybrid_space_claim_run(map->log->space, hybrid_bytes(first),
+                                        end - first)) {
+                return "a slot lies in the log or the superblock";
+            }
+            first = end - 1;
+        }
+    }
+    return NULL;
+}
+
+static bool conflicts_with_versions(const HybridSlots *map,
+                                    const HybridSlot *slot)
+{
+    uint32_t other = hybrid_slots_next_version(map, slot->block, 0);
+
+    for (unsigned versions = 1; other; versions++) {
+        if (versions > HYBRID_MAX_VERSIONS ||
+            (hybrid_slot_is_current(slot) &&
+             hybrid_slot_is_current(&map->slot[other]))) {
+            return true;
+        }
+        other = hybrid_slots_next_version(map, slot->block, other);
+    }
+    return false;
+}
+
+const char *hybrid_slots_index(HybridSlots *map)
+{
+    enum { PREFETCH = 16 };
+    uint64_t extent = 0;
+    uint32_t delta = 0;
+
+    for (uint32_t index = 0; index < map->end; index++) {
+        const HybridSlot *slot = &map->slot[index];
+
+        if (index + PREFETCH < map->end) {
+            __builtin_prefetch(bucket_of(map, slot[PREFETCH].block));
+        }
+        if (slot->state == HYBRID_SLOT_FREE) {
+            continue;
+        }
+        if (conflicts_with_versions(map, slot)) {
+            return "a block has too many slots";
+        }
+        link_slot(map, index);
+        map->count[slot->state]++;
+        if ((uint64_t)slot->block / HYBRID_EXTENT_BLOCKS != extent) {
+            add_to_extent(map, extent, delta);
+            extent = (uint64_t)slot->block / HYBRID_EXTENT_BLOCKS;
+            delta = 0;
+        }
+        delta += weight(slot->state);
+    }
+    add_to_extent(map, extent, delta);
+    return claim_slots(map);
+}

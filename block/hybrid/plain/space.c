@@ -1,0 +1,416 @@
+/* SPDX-License-Identifier: GPL-2.0-or-later */
+/*
+ * The master-block allocator
+ */
+
+#include "hybrid/plain.h"
+#include "hybrid/space.h"
+#include "hybrid/super.h"
+
+#define PACKED      HYBRID_PAGE_ORDERS
+#define MAP_WORDS   ((1 << HYBRID_PAGE_ORDERS) / 64)
+
+typedef struct SharedMaster {
+    GList link;             /* in with_room, while it has a free page */
+    uint32_t index;
+    unsigned order;         /* or PACKED */
+    uint32_t used;          /* pages, or bytes if packed */
+    uint64_t taken[MAP_WORDS];
+} SharedMaster;
+
+static unsigned whole_order(const HybridSpace *space)
+{
+    return space->master_bits - HYBRID_BLOCK_BITS;
+}
+
+static unsigned pages_per_master(const HybridSpace *space, unsigned order)
+{
+    return 1u << (whole_order(space) - order);
+}
+
+static uint32_t within_master(const HybridSpace *space, uint64_t offset)
+{
+    return offset & (hybrid_master_size(space) - 1);
+}
+
+static SharedMaster *find_shared(const HybridSpace *space, uint32_t index)
+{
+    return g_hash_table_lookup(space->shared, GUINT_TO_POINTER(index));
+}
+
+void hybrid_space_init(HybridSpace *space, unsigned master_bits,
+                       uint64_t max_bytes)
+{
+    *space = (HybridSpace) {
+        .master_bits = master_bits,
+        .used = MAX(1, HYBRID_SUPER_AREA >> master_bits),
+        .shared = g_hash_table_new_full(NULL, NULL, NULL, g_free),
+        .retired = g_array_new(false, false, sizeof(HybridPlace)),
+    };
+    hybrid_space_set_limit(space, max_bytes);
+    hybrid_rangemap_set(&space->taken, 0, space->used, 1);
+}
+
+void hybrid_space_destroy(HybridSpace *space)
+{
+    hybrid_rangemap_clear(&space->taken);
+    g_clear_pointer(&space->shared, g_hash_table_unref);
+    g_clear_pointer(&space->retired, g_array_unref);
+}
+
+void hybrid_space_set_limit(HybridSpace *space, uint64_t max_bytes)
+{
+    space->limit = MIN(max_bytes >> space->master_bits, HYBRID_MAX_MASTERS);
+}
+
+static uint32_t spare_masters(const HybridSpace *space)
+{
+    uint64_t needed = (uint64_t)space->used + space->reserve;
+
+    return needed < space->limit ? space->limit - needed : 0;
+}
+
+static bool take_master(HybridSpace *space, uint64_t index)
+{
+    if (index >= space->limit || hybrid_rangemap_get(&space->taken, index)) {
+        return false;
+    }
+    hybrid_rangemap_set(&space->taken, index, 1, 1);
+    space->used++;
+    return true;
+}
+
+/* The lowest free one, which keeps the file short; 0 if there is none. */
+static uint32_t take_first_master(HybridSpace *space)
+{
+    uint64_t first_free = space->limit;
+
+    hybrid_rangemap_run(&space->taken, 0, &first_free);
+    return take_master(space, first_free) ? first_free : 0;
+}
+
+static uint32_t take_spare_master(HybridSpace *space)
+{
+    return spare_masters(space) ? take_first_master(space) : 0;
+}
+
+static void free_master(HybridSpace *space, uint32_t index)
+{
+    assert(hybrid_rangemap_get(&space->taken, index));
+    hybrid_rangemap_set(&space->taken, index, 1, 0);
+    g_hash_table_remove(space->shared, GUINT_TO_POINTER(index));
+    space->used--;
+}
+
+static uint64_t use_whole(HybridSpace *space, uint32_t index)
+{
+    space->used_bytes += index ? hybrid_master_size(space) : 0;
+    return hybrid_master_offset(space, index);
+}
+
+static SharedMaster *share_master(HybridSpace *space, uint32_t index,
+                                  unsigned order)
+{
+    SharedMaster *m;
+
+    if (!index) {
+        return NULL;
+    }
+    m = g_new(SharedMaster, 1);
+    *m = (SharedMaster) { .link.data = m, .index = index, .order = order };
+    g_hash_table_insert(space->shared, GUINT_TO_POINTER(index), m);
+    if (order != PACKED) {
+        g_queue_push_tail_link(&space->with_room[order], &m->link);
+        space->spare_pages[order] += pages_per_master(space, order);
+    }
+    return m;
+}
+
+/* The master block at @offset, if it serves @order or is free to. */
+static SharedMaster *claim_shared(HybridSpace *space, uint64_t offset,
+                                  unsigned order)
+{
+    uint64_t index = offset >> space->master_bits;
+    SharedMaster *m = index < space->limit ? find_shared(space, index) : NULL;
+
+    if (m) {
+        return m->order == order ? m : NULL;
+    }
+    return take_master(space, index) ? share_master(space, index, order) : NULL;
+}
+
+static bool page_is_taken(const SharedMaster *m, unsigned page)
+{
+    return m->taken[page / 64] >> page % 64 & 1;
+}
+
+static unsigned first_free_page(const SharedMaster *m)
+{
+    unsigned word = 0;
+
+    while (m->taken[word] == UINT64_MAX) {
+        word++;
+    }
+    return word * 64 + __builtin_ctzll(~m->taken[word]);
+}
+
+/* Takes free pages from @first on, and returns how many there were. */
+static unsigned take_pages(HybridSpace *space, SharedMaster *m, unsigned first,
+                           unsigned count)
+{
+    unsigned pages = pages_per_master(space, m->order);
+    unsigned page = first;
+
+    for (; page < MIN(first + count, pages) && !page_is_taken(m, page);
+         page++) {
+        m->taken[page / 64] |= 1ull << page % 64;
+    }
+    count = page - first;
+    m->used += count;
+    space->spare_pages[m->order] -= count;
+    space->used_bytes += hybrid_bytes(count << m->order);
+    if (count && m->used == pages) {
+        g_queue_unlink(&space->with_room[m->order], &m->link);
+    }
+    return count;
+}
+
+static uint64_t alloc_pages(HybridSpace *space, SharedMaster *m,
+                            unsigned *count)
+{
+    unsigned page;
+
+    if (!m) {
+        return 0;
+    }
+    page = first_free_page(m);
+    *count = take_pages(space, m, page, *count);
+    return hybrid_master_offset(space, m->index) +
+           hybrid_bytes(page << m->order);
+}
+
+uint64_t hybrid_space_alloc_page(HybridSpace *space, unsigned order)
+{
+    unsigned count = 1;
+    SharedMaster *m;
+
+    assert(order <= whole_order(space));
+    if (order == whole_order(space)) {
+        return use_whole(space, take_spare_master(space));
+    }
+    m = g_queue_peek_head(&space->with_room[order]);
+    if (!m) {
+        m = share_master(space, take_spare_master(space), order);
+    }
+    return alloc_pages(space, m, &count);
+}
+
+uint64_t hybrid_space_alloc_run(HybridSpace *space, unsigned *count)
+{
+    SharedMaster *m = find_shared(space, space->run_master);
+
+    if (!m || m->order || m->used == pages_per_master(space, 0) ||
+        m->index >= space->limit) {
+        /* An empty master block gives longer runs than a used one. */
+        m = share_master(space, take_spare_master(space), 0);
+        if (!m) {
+            m = g_queue_peek_head(&space->with_room[0]);
+        }
+        space->run_master = m ? m->index : 0;
+    }
+    return alloc_pages(space, m, count);
+}
+
+uint64_t hybrid_space_alloc_log(HybridSpace *space)
+{
+    return use_whole(space, take_first_master(space));
+}
+
+bool hybrid_space_claim_page(HybridSpace *space, uint64_t offset,
+                             unsigned order)
+{
+    unsigned page_bits = order + HYBRID_BLOCK_BITS;
+    SharedMaster *m;
+
+    if (order > whole_order(space) || offset % (1u << page_bits)) {
+        return false;
+    }
+    if (order == whole_order(space)) {
+        return take_master(space, offset >> page_bits) &&
+               use_whole(space, offset >> page_bits);
+    }
+    m = claim_shared(space, offset, order);
+    return m &&
+           take_pages(space, m, within_master(space, offset) >> page_bits, 1);
+}
+
+bool hybrid_space_claim_run(HybridSpace *space, uint64_t offset,
+                            unsigned count)
+{
+    SharedMaster *m = claim_shared(space, offset, 0);
+    unsigned first = within_master(space, offset) >> HYBRID_BLOCK_BITS;
+
+    return m && take_pages(space, m, first, count) == count;
+}
+
+/* A chunk may run over into the next master block. */
+static uint32_t packed_head(const HybridSpace *space, uint64_t offset,
+                            uint32_t bytes)
+{
+    return MIN(bytes, hybrid_master_size(space) - within_master(space, offset));
+}
+
+bool hybrid_space_claim_packed(HybridSpace *space, uint64_t offset,
+                               uint32_t bytes)
+{
+    while (bytes) {
+        SharedMaster *m = claim_shared(space, offset, PACKED);
+        uint32_t head = packed_head(space, offset, bytes);
+
+        if (!m || m->used + head > hybrid_master_size(space)) {
+            return false;
+        }
+        m->used += head;
+        space->used_bytes += head;
+        offset += head;
+        bytes -= head;
+    }
+    return true;
+}
+
+/* The master block that holds the byte before the cursor. */
+static uint32_t packing_master(const HybridSpace *space)
+{
+    return (space->pack_cursor - 1) >> space->master_bits;
+}
+
+static bool can_pack_on(HybridSpace *space, uint32_t bytes)
+{
+    uint32_t next;
+
+    if (!space->pack_cursor) {
+        return false;
+    }
+    next = packing_master(space) + 1;
+    return space->pack_cursor + bytes <= hybrid_master_offset(space, next) ||
+           (spare_masters(space) && take_master(space, next) &&
+            share_master(space, next, PACKED));
+}
+
+uint64_t hybrid_space_alloc_packed(HybridSpace *space, uint32_t bytes)
+{
+    uint64_t offset = space->pack_cursor;
+    bool claimed;
+
+    assert(bytes && bytes <= hybrid_master_size(space));
+    if (!can_pack_on(space, bytes)) {
+        SharedMaster *m = share_master(space, take_spare_master(space), PACKED);
+
+        if (!m) {
+            return 0;
+        }
+        offset = hybrid_master_offset(space, m->index);
+    }
+    claimed = hybrid_space_claim_packed(space, offset, bytes);
+    assert(claimed);
+    space->pack_cursor = offset + bytes;
+    return offset;
+}
+
+void hybrid_space_align_packing(HybridSpace *space)
+{
+    space->pack_cursor = hybrid_bytes(hybrid_blocks(space->pack_cursor));
+}
+
+static void free_packed(HybridSpace *space, uint64_t offset, uint32_t bytes)
+{
+    while (bytes) {
+        SharedMaster *m = find_shared(space, offset >> space->master_bits);
+        uint32_t head = packed_head(space, offset, bytes);
+
+        assert(m && m->order == PACKED && m->used >= head);
+        m->used -= head;
+        if (!m->used) {
+            if (space->pack_cursor && packing_master(space) == m->index) {
+                space->pack_cursor = 0;
+            }
+            free_master(space, m->index);
+        }
+        offset += head;
+        bytes -= head;
+    }
+}
+
+static void free_pages(HybridSpace *space, SharedMaster *m, uint64_t offset,
+                       uint32_t bytes)
+{
+    unsigned page_bits = m->order + HYBRID_BLOCK_BITS;
+    unsigned pages = pages_per_master(space, m->order);
+    unsigned first = within_master(space, offset) >> page_bits;
+    unsigned count = bytes >> page_bits;
+
+    if (m->used == pages) {
+        g_queue_push_tail_link(&space->with_room[m->order], &m->link);
+    }
+    for (unsigned page = first; page < first + count; page++) {
+        assert(page < pages && page_is_taken(m, page));
+        m->taken[page / 64] &= ~(1ull << page % 64);
+    }
+    m->used -= count;
+    space->spare_pages[m->order] += count;
+    if (!m->used) {
+        g_queue_unlink(&space->with_room[m->order], &m->link);
+        space->spare_pages[m->order] -= pages;
+        free_master(space, m->index);
+    }
+}
+
+void hybrid_space_free(HybridSpace *space, uint64_t offset, uint32_t bytes)
+{
+    SharedMaster *m = find_shared(space, offset >> space->master_bits);
+
+    space->used_bytes -= bytes;
+    if (!m) {
+        assert(bytes == hybrid_master_size(space));
+        free_master(space, offset >> space->master_bits);
+    } else if (m->order == PACKED) {
+        free_packed(space, offset, bytes);
+    } else {
+        free_pages(space, m, offset, bytes);
+    }
+}
+
+void hybrid_space_retire(HybridSpace *space, uint64_t offset, uint32_t bytes,
+                         bool punch)
+{
+    HybridPlace place = { offset, bytes, punch };
+    GArray *retired = space->retired;
+
+    if (retired->len && within_master(space, offset)) {
+        HybridPlace *last = &g_array_index(retired, HybridPlace,
+                                           retired->len - 1);
+
+        if (last->offset + last->bytes == offset && last->punch == punch &&
+            last->bytes <= hybrid_master_size(space)) {
+            last->bytes += bytes;
+            return;
+        }
+    }
+    g_array_append_val(retired, place);
+}
+
+uint64_t hybrid_space_free_blocks(const HybridSpace *space)
+{
+    return space->spare_pages[0] +
+           (uint64_t)spare_masters(space) * pages_per_master(space, 0);
+}
+
+uint32_t hybrid_space_master_use(const HybridSpace *space, uint32_t master)
+{
+    const SharedMaster *m = find_shared(space, master);
+
+    if (!m) {
+        return hybrid_rangemap_get(&space->taken, master) << space->master_bits;
+    }
+    return m->order == PACKED ? m->used : hybrid_bytes(m->used << m->order);
+}

@@ -1,0 +1,95 @@
+/* SPDX-License-Identifier: GPL-2.0-or-later */
+/*
+ * The master-block allocator
+ *
+ * A file is cut into master blocks of equal size.  Each one is free, or serves
+ * pages of one size, or holds compressed chunks packed end to end.  It is free
+ * again, for any use, as soon as it is empty.
+ *
+ * Nothing of this is stored: at open, the log and the map claim what they use.
+ * Offsets are in bytes.  The superblocks are at 0, so 0 means "no room".
+ */
+
+#ifndef HYBRID_SPACE_H
+#define HYBRID_SPACE_H
+
+#include "hybrid/rangemap.h"
+
+#define HYBRID_PAGE_ORDERS  (HYBRID_MAX_MASTER_BITS - HYBRID_BLOCK_BITS)
+
+/* A page, a run of adjacent pages in one master block, or a packed chunk. */
+typedef struct HybridPlace {
+    uint64_t offset;
+    uint32_t bytes;
+    bool punch;             /* once retired: give it back to the host */
+} HybridPlace;
+
+typedef struct HybridSpace {
+    unsigned master_bits;
+    uint32_t limit;         /* master blocks that the file may have */
+    uint32_t reserve;       /* free master blocks that only the log may take */
+    uint32_t used;
+    uint64_t used_bytes;
+    HybridRangeMap taken;   /* 1 for each master block in use */
+
+    /* Master blocks that hold more than one thing, by index. */
+    GHashTable *shared;
+    GQueue with_room[HYBRID_PAGE_ORDERS];
+    uint64_t spare_pages[HYBRID_PAGE_ORDERS];
+    uint32_t run_master;    /* where hybrid_space_alloc_run() goes on */
+    uint64_t pack_cursor;   /* where the next chunk goes, or 0 */
+
+    /* HybridPlace: no longer used, but the map on disk may still name it. */
+    GArray *retired;
+} HybridSpace;
+
+void hybrid_space_init(HybridSpace *space, unsigned master_bits,
+                       uint64_t max_bytes);
+void hybrid_space_destroy(HybridSpace *space);
+void hybrid_space_set_limit(HybridSpace *space, uint64_t max_bytes);
+
+static inline uint32_t hybrid_master_size(const HybridSpace *space)
+{
+    return 1u << space->master_bits;
+}
+
+static inline uint64_t hybrid_master_offset(const HybridSpace *space,
+                                            uint32_t master)
+{
+    return (uint64_t)master << space->master_bits;
+}
+
+/* A page of 2^@order blocks, at most a master block. */
+uint64_t hybrid_space_alloc_page(HybridSpace *space, unsigned order);
+
+/* Up to *@count adjacent one-block pages.  Successive runs ascend. */
+uint64_t hybrid_space_alloc_run(HybridSpace *space, unsigned *count);
+
+uint64_t hybrid_space_alloc_packed(HybridSpace *space, uint32_t bytes);
+
+/* A master block, from the reserve if need be. */
+uint64_t hybrid_space_alloc_log(HybridSpace *space);
+
+/* Later chunks will not share a block with earlier ones. */
+void hybrid_space_align_packing(HybridSpace *space);
+
+/* These fail if the place is misaligned, beyond the limit, or taken. */
+bool hybrid_space_claim_page(HybridSpace *space, uint64_t offset,
+                             unsigned order);
+bool hybrid_space_claim_run(HybridSpace *space, uint64_t offset,
+                            unsigned count);
+bool hybrid_space_claim_packed(HybridSpace *space, uint64_t offset,
+                               uint32_t bytes);
+
+/* Only for what no durable record names; anything else is retired first. */
+void hybrid_space_free(HybridSpace *space, uint64_t offset, uint32_t bytes);
+void hybrid_space_retire(HybridSpace *space, uint64_t offset, uint32_t bytes,
+                         bool punch);
+
+/* One-block pages that can be had now. */
+uint64_t hybrid_space_free_blocks(const HybridSpace *space);
+
+/* Bytes in use in a master block. */
+uint32_t hybrid_space_master_use(const HybridSpace *space, uint32_t master);
+
+#endif
