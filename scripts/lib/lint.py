@@ -66,7 +66,7 @@ def checkpatch(path: Path) -> str:
 def compile_flags() -> dict[Path, tuple[Path, list[str]]]:
     """The folder and preprocessor flags with which each file is compiled."""
     table = {}
-    for folder in (BUILD / 'qemu', BUILD):
+    for folder in (BUILD / 'qemu-build', BUILD):
         database = json.loads((folder / 'compile_commands.json').read_text())
         for entry in database:
             if folder != BUILD and 'hybrid' not in entry['file']:
