@@ -98,3 +98,25 @@ class MakeGuest(ScriptTest):
         disk.write_text('data')
         self.assertIn('exists', self.script('make-guest', disk, status=1))
         self.assertEqual(disk.read_text(), 'data')
+
+
+class Programs(ScriptTest):
+    def program(self, name, *args, **kwargs):
+        return subprocess.run([BUILD / 'bin' / name, *args], cwd=self.dir,
+                              check=True, text=True, stdout=subprocess.PIPE,
+                              **kwargs).stdout
+
+    def test_formats_that_people_bring(self):
+        (self.dir / 'in').write_bytes(os.urandom(1 << 20))
+        for name in ('qcow2', 'vmdk', 'vdi', 'vhdx', 'vpc', 'qed'):
+            with self.subTest(name):
+                self.program('qemu-img', 'convert', '-O', name, 'in', name)
+                self.program('qemu-img', 'compare', '-F', name, 'in', name)
+
+    def test_firmware_network_and_vnc(self):
+        output = self.program(
+            'qemu-system-x86_64', '-S', '-monitor', 'stdio', '-k', 'de',
+            '-nic', 'user,model=virtio-net-pci', '-vnc', 'unix:vnc',
+            input='info roms\ninfo network\ninfo vnc\nquit\n')
+        for text in ('bios-256k.bin', 'type=user', 'Server: '):
+            self.assertIn(text, output)
