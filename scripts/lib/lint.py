@@ -54,10 +54,12 @@ def language(path: Path) -> str:
 
 
 def checkpatch(path: Path) -> str:
+    # It passes any file that has a space in its path, so keep that short.
+    folder = TOP if TOP in path.parents else path.parent
     result = subprocess.run(
         ['perl', QEMU / 'scripts/checkpatch.pl', '--no-tree', '--terse',
-         '--no-summary', '--color=never', '-f', os.path.relpath(path, TOP)],
-        cwd=TOP, check=False, text=True, capture_output=True)
+         '--no-summary', '--color=never', '-f', path.relative_to(folder)],
+        cwd=folder, check=False, text=True, capture_output=True)
     # Warnings do not show in its exit status, and count all the same.
     return result.stdout + (result.stderr if result.returncode else '')
 
@@ -105,7 +107,8 @@ def clang_tidy(path: Path) -> str:
     passed = BUILD / 'lint-cache' / key.hexdigest()
     if passed.exists():
         return ''
-    complaints = run('clang-tidy', '--quiet', path, '--', *flags,
+    complaints = run('clang-tidy', '--quiet', path,
+                     f'--config-file={TOP}/.clang-tidy', '--', *flags,
                      '-Wthread-safety', '-Xclang', '-analyzer-config',
                      '-Xclang', 'max-nodes=30000', cwd=folder)
     if not complaints:

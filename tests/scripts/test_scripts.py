@@ -41,7 +41,7 @@ class Graft(ScriptTest):
             (self.dir / name).mkdir(exist_ok=True)
 
     def contents(self):
-        return {path: path.read_bytes() for path in self.dir.rglob('*')
+        return {path: hash(path.read_bytes()) for path in self.dir.rglob('*')
                 if path.is_file() and path.name != '.hybrid-graft.json' and
                 '__pycache__' not in path.parts}
 
