@@ -1,0 +1,403 @@
+/* SPDX-License-Identifier: GPL-2.0-or-later */
+/*
+ * The hybrid image format: opening, reopening, closing, and the BlockDriver
+ */
+
+#include "qemu/osdep.h"
+#include "qapi/error.h"
+#include "qemu/cutils.h"
+#include "qemu/module.h"
+#include "qemu/units.h"
+#include "hybrid.h"
+
+static const HybridControl control = {
+    .query          = hybrid_control_query,
+    .boot_begin     = hybrid_control_boot_begin,
+    .boot_end       = hybrid_control_boot_end,
+    .pin            = hybrid_control_pin,
+    .writeback      = hybrid_control_writeback,
+    .guest_reset    = hybrid_control_guest_reset,
+    .guest_running  = hybrid_control_guest_running,
+};
+
+static int hybrid_probe(const uint8_t *buf, int buf_size, const char *filename)
+{
+    return buf_size >= HYBRID_MAGIC_SIZE &&
+           !memcmp(buf, HYBRID_MAGIC, HYBRID_MAGIC_SIZE) ? 100 : 0;
+}
+
+static void init_state(BDRVHybridState *s, BlockDriverState *bs)
+{
+    s->bs = bs;
+    qemu_mutex_init(&s->lock);
+    qemu_co_mutex_init(&s->session_lock);
+    qemu_co_mutex_init(&s->links_lock);
+    QTAILQ_INIT(&s->locks);
+    hybrid_store_init(&s->home, &s->lock, &bs->file, NULL);
+    for (unsigned level = 0; level < HYBRID_LEVELS; level++) {
+        HybridTier *tier = &s->tiers[level];
+
+        tier->s = s;
+        tier->level = level;
+        tier->state = HYBRID_TIER_STATE_MISSING;
+        hybrid_store_init(&tier->store, &s->lock, &tier->child, &s->home);
+    }
+    s->chunk_cache = hybrid_chunk_cache_new();
+    s->policy = hybrid_policy_new();
+    s->base.nonce = hybrid_random();
+    hybrid_mover_init(s);
+    s->control = &control;
+}
+
+static void GRAPH_UNLOCKED destroy_state(BDRVHybridState *s)
+{
+    WITH_QEMU_LOCK_GUARD(&s->lock) {
+        hybrid_promote_discard_all(s);
+    }
+    hybrid_unload(s);
+    for (HybridTier *tier = s->tiers; tier < s->tiers + HYBRID_LEVELS; tier++) {
+        if (tier->child) {
+            bdrv_graph_wrlock();
+            bdrv_unref_child(s->bs, g_steal_pointer(&tier->child));
+            bdrv_graph_wrunlock();
+        }
+        g_free(tier->reason);
+    }
+    s->control = NULL;
+    hybrid_mover_destroy(s);
+    hybrid_policy_free(s->policy);
+    hybrid_chunk_cache_free(s->chunk_cache);
+    qemu_mutex_destroy(&s->lock);
+}
+
+static bool may_write(const BDRVHybridState *s, Error **errp)
+{
+    if (s->home.super.incompatible & HYBRID_FEATURE_SEALED) {
+        error_setg(errp, "'%s' is sealed, and cannot be opened for writing",
+                   hybrid_store_name(&s->home));
+        error_append_hint(errp, "Make an overlay with qemu-hybrid clone, or "
+                          "open it read-only.\n");
+        return false;
+    }
+    return true;
+}
+
+static int coroutine_fn GRAPH_RDLOCK
+co_read_header(BDRVHybridState *s, void *opaque, Error **errp)
+{
+    const HybridSuper *super = &s->home.super;
+    BlockDriverState *bs = s->bs;
+    int ret = hybrid_store_co_read_super(&s->home, errp);
+
+    if (ret < 0) {
+        return ret == -ENODATA ? -EINVAL : ret;
+    }
+    if (super->role != HYBRID_ROLE_HOME) {
+        error_setg(errp, "'%s' is not an image but a tier, of '%s'",
+                   hybrid_store_name(&s->home), super->home_path);
+        return -EINVAL;
+    }
+    if (bs->open_flags & BDRV_O_RDWR && !may_write(s, errp)) {
+        return -EACCES;
+    }
+    bs->total_sectors = super->size / BDRV_SECTOR_SIZE;
+    if (strcmp(bs->backing_file, super->backing_file) != 0) {
+        pstrcpy(bs->backing_file, sizeof(bs->backing_file),
+                super->backing_file);
+        pstrcpy(bs->auto_backing_file, sizeof(bs->auto_backing_file),
+                super->backing_file);
+    }
+    pstrcpy(bs->backing_format, sizeof(bs->backing_format),
+            super->backing_format);
+    return 0;
+}
+
+static int coroutine_fn GRAPH_RDLOCK
+co_load_and_start(BDRVHybridState *s, void *opaque, Error **errp)
+{
+    int ret;
+
+    /* Another process is writing; all that counts is loaded on activation. */
+    if (s->bs->open_flags & BDRV_O_INACTIVE) {
+        if (hybrid_co_load(s, NULL) < 0) {
+            hybrid_unload(s);
+        }
+        return 0;
+    }
+    ret = hybrid_co_load(s, errp);
+    if (ret == 0 && bdrv_is_writable(s->bs)) {
+        ret = hybrid_co_start_writing(s, errp);
+    }
+    return ret;
+}
+
+static int GRAPH_UNLOCKED
+hybrid_open(BlockDriverState *bs, QDict *options, int flags, Error **errp)
+{
+    BDRVHybridState *s = bs->opaque;
+    HybridTuning tuning;
+    int ret;
+
+    if (!hybrid_parse_tuning(&tuning, options, errp)) {
+        return -EINVAL;
+    }
+    ret = bdrv_open_file_child(NULL, options, "file", bs, errp);
+    if (ret < 0) {
+        return ret;
+    }
+    init_state(s, bs);
+    hybrid_apply_tuning(s, &tuning);
+    bs->supported_zero_flags = BDRV_REQ_MAY_UNMAP | BDRV_REQ_NO_FALLBACK;
+
+    ret = hybrid_run(s, co_read_header, NULL, errp);
+    if (ret == 0) {
+        ret = hybrid_open_tiers(s, options, errp);
+    }
+    if (ret == 0 && !(flags & BDRV_O_NO_IO)) {
+        ret = hybrid_run(s, co_load_and_start, NULL, errp);
+    }
+    if (ret < 0) {
+        destroy_state(s);
+    }
+    return ret;
+}
+
+static int coroutine_fn GRAPH_RDLOCK
+co_stop(BDRVHybridState *s, void *complete, Error **errp)
+{
+    return hybrid_co_stop_writing(s, *(bool *)complete, errp);
+}
+
+static int stop_writing(BDRVHybridState *s, bool complete, Error **errp)
+{
+    return hybrid_run(s, co_stop, &complete, errp);
+}
+
+static int coroutine_fn GRAPH_RDLOCK
+co_close(BDRVHybridState *s, void *opaque, Error **errp)
+{
+    int ret = hybrid_co_stop_writing(s, false, errp);
+
+    hybrid_mover_co_stop(s);
+    return ret;
+}
+
+static void GRAPH_UNLOCKED hybrid_close(BlockDriverState *bs)
+{
+    BDRVHybridState *s = bs->opaque;
+    Error *err = NULL;
+
+    if (hybrid_run(s, co_close, NULL, &err) < 0) {
+        error_report_err(err);
+    }
+    destroy_state(s);
+}
+
+/* Whoever takes the image over may have home alone. */
+static int GRAPH_RDLOCK hybrid_inactivate(BlockDriverState *bs)
+{
+    Error *err = NULL;
+    int ret = stop_writing(bs->opaque, true, &err);
+
+    if (ret < 0) {
+        error_report_err(err);
+    }
+    return ret;
+}
+
+static void coroutine_fn GRAPH_RDLOCK
+hybrid_co_invalidate_cache(BlockDriverState *bs, Error **errp)
+{
+    BDRVHybridState *s = bs->opaque;
+    HybridLock everything;
+
+    WITH_QEMU_LOCK_GUARD(&s->lock) {
+        hybrid_co_lock(s, &everything, (HybridSpan) { 0, HYBRID_MAX_BLOCKS },
+                       HYBRID_LOCK_WRITE);
+    }
+    hybrid_unload(s);
+    if (co_read_header(s, NULL, errp) < 0 ||
+        co_load_and_start(s, NULL, errp) < 0) {
+        hybrid_unload(s);
+    }
+    QEMU_LOCK_GUARD(&s->lock);
+    hybrid_unlock(s, &everything);
+}
+
+static int coroutine_fn GRAPH_RDLOCK
+co_start(BDRVHybridState *s, void *opaque, Error **errp)
+{
+    return hybrid_co_start_writing(s, errp);
+}
+
+/* If this fails, the first write tries again, and returns the error. */
+static void resume_writing(BDRVHybridState *s)
+{
+    if (s->readable && bdrv_is_writable(s->bs)) {
+        hybrid_run(s, co_start, NULL, NULL);
+    }
+}
+
+static int GRAPH_UNLOCKED
+hybrid_reopen_prepare(BDRVReopenState *state, BlockReopenQueue *queue,
+                      Error **errp)
+{
+    BDRVHybridState *s = state->bs->opaque;
+    g_autofree HybridTuning *tuning = g_new(HybridTuning, 1);
+    int ret;
+
+    if (!hybrid_parse_tuning(tuning, state->options, errp)) {
+        return -EINVAL;
+    }
+    if (state->flags & BDRV_O_RDWR) {
+        ret = may_write(s, errp) ? 0 : -EACCES;
+    } else {
+        ret = stop_writing(s, false, errp);
+    }
+    if (ret == 0) {
+        state->opaque = g_steal_pointer(&tuning);
+    }
+    return ret;
+}
+
+static void GRAPH_UNLOCKED hybrid_reopen_commit(BDRVReopenState *state)
+{
+    hybrid_apply_tuning(state->bs->opaque, state->opaque);
+    g_free(state->opaque);
+}
+
+static void GRAPH_UNLOCKED hybrid_reopen_commit_post(BDRVReopenState *state)
+{
+    resume_writing(state->bs->opaque);
+}
+
+static void GRAPH_UNLOCKED hybrid_reopen_abort(BDRVReopenState *state)
+{
+    g_free(state->opaque);
+    resume_writing(state->bs->opaque);
+}
+
+/* The one callback that can refuse the backing file as it is attached. */
+static int GRAPH_RDLOCK
+hybrid_check_perm(BlockDriverState *bs, uint64_t perm, uint64_t shared,
+                  Error **errp)
+{
+    BDRVHybridState *s = bs->opaque;
+
+    return !s->control || hybrid_base_verify(s, errp) ? 0 : -EINVAL;
+}
+
+static void GRAPH_RDLOCK
+hybrid_refresh_limits(BlockDriverState *bs, Error **errp)
+{
+    bs->bl.request_alignment = BDRV_SECTOR_SIZE;
+    bs->bl.pwrite_zeroes_alignment = HYBRID_BLOCK_SIZE;
+    bs->bl.pdiscard_alignment = HYBRID_BLOCK_SIZE;
+
+    /* Bounds how long one request holds the image's lock. */
+    bs->bl.max_pwrite_zeroes = GiB;
+    bs->bl.max_pdiscard = GiB;
+}
+
+static int64_t coroutine_fn GRAPH_RDLOCK
+hybrid_co_getlength(BlockDriverState *bs)
+{
+    return hybrid_disk_size(bs->opaque);
+}
+
+static int coroutine_fn GRAPH_RDLOCK
+hybrid_co_get_info(BlockDriverState *bs, BlockDriverInfo *info)
+{
+    info->cluster_size = HYBRID_CHUNK_SIZE;
+    info->subcluster_size = HYBRID_BLOCK_SIZE;
+    return 0;
+}
+
+/* Only a base in a local file can be asked for its id from here. */
+static void GRAPH_RDLOCK record_base_id(BlockDriverState *bs, HybridSuper *super)
+{
+    g_autofree HybridSuper *base = g_new(HybridSuper, 1);
+    g_autofree char *path = NULL;
+
+    if (!strcmp(super->backing_format, "hybrid")) {
+        path = hybrid_resolve_path(hybrid_host_path(bs), super->backing_file,
+                                   NULL);
+    }
+    if (path && hybrid_peek_super(path, base, NULL) == 0) {
+        memcpy(super->base_id, base->content_id, HYBRID_DIGEST_SIZE);
+    }
+}
+
+static int coroutine_fn GRAPH_RDLOCK
+hybrid_co_change_backing_file(BlockDriverState *bs, const char *file,
+                              const char *format)
+{
+    BDRVHybridState *s = bs->opaque;
+    g_autofree HybridSuper *renamed = g_new0(HybridSuper, 1);
+    HybridSuper *super = &s->home.super;
+    int ret = hybrid_set_backing(renamed, file, format, NULL) ?
+              hybrid_co_start_writing(s, NULL) : -EINVAL;
+
+    /* What was copied up from the old base must not be lost with its name. */
+    if (ret == 0) {
+        ret = hybrid_co_flush(bs);
+    }
+    if (ret < 0) {
+        return ret;
+    }
+    record_base_id(bs, renamed);
+    WITH_QEMU_LOCK_GUARD(&s->lock) {
+        hybrid_set_backing(super, file, format, &error_abort);
+        memcpy(super->base_id, renamed->base_id, HYBRID_DIGEST_SIZE);
+    }
+    return hybrid_store_co_write_super(&s->home);
+}
+
+static BlockDriver bdrv_hybrid = {
+    .format_name                    = "hybrid",
+    .instance_size                  = sizeof(BDRVHybridState),
+    .is_format                      = true,
+    .supports_backing               = true,
+    .create_opts                    = &hybrid_create_opts,
+    .mutable_opts                   = hybrid_mutable_opts,
+
+    .bdrv_probe                     = hybrid_probe,
+    .bdrv_open                      = hybrid_open,
+    .bdrv_close                     = hybrid_close,
+    .bdrv_reopen_prepare            = hybrid_reopen_prepare,
+    .bdrv_reopen_commit             = hybrid_reopen_commit,
+    .bdrv_reopen_commit_post        = hybrid_reopen_commit_post,
+    .bdrv_reopen_abort              = hybrid_reopen_abort,
+    .bdrv_inactivate                = hybrid_inactivate,
+    .bdrv_co_invalidate_cache       = hybrid_co_invalidate_cache,
+    .bdrv_child_perm                = bdrv_default_perms,
+    .bdrv_check_perm                = hybrid_check_perm,
+    .bdrv_drain_begin               = hybrid_drain_begin,
+    .bdrv_drain_end                 = hybrid_drain_end,
+    .bdrv_refresh_limits            = hybrid_refresh_limits,
+
+    .bdrv_co_create                 = hybrid_co_create,
+    .bdrv_co_create_opts            = hybrid_co_create_opts,
+    .bdrv_has_zero_init             = bdrv_has_zero_init_1,
+    .bdrv_co_change_backing_file    = hybrid_co_change_backing_file,
+
+    .bdrv_co_preadv_part            = hybrid_co_preadv_part,
+    .bdrv_co_pwritev_part           = hybrid_co_pwritev_part,
+    .bdrv_co_pwritev_compressed_part = hybrid_co_pwritev_compressed_part,
+    .bdrv_co_pwrite_zeroes          = hybrid_co_pwrite_zeroes,
+    .bdrv_co_pdiscard               = hybrid_co_pdiscard,
+    .bdrv_co_flush                  = hybrid_co_flush,
+    .bdrv_co_block_status           = hybrid_co_block_status,
+
+    .bdrv_co_getlength              = hybrid_co_getlength,
+    .bdrv_co_get_info               = hybrid_co_get_info,
+    .bdrv_get_specific_info         = hybrid_get_specific_info,
+    .bdrv_get_specific_stats        = hybrid_get_specific_stats,
+};
+
+static void bdrv_hybrid_init(void)
+{
+    bdrv_register(&bdrv_hybrid);
+}
+
+block_init(bdrv_hybrid_init);

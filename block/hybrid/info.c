@@ -1,0 +1,168 @@
+/* SPDX-License-Identifier: GPL-2.0-or-later */
+/*
+ * What an image tells about itself
+ */
+
+#include "qemu/osdep.h"
+#include "hybrid.h"
+
+#define COPY_TRAFFIC(to, from) do {                                         \
+        (to)->reads = stat64_get(&(from)->reads);                           \
+        (to)->read_bytes = stat64_get(&(from)->read_bytes);                 \
+        (to)->writes = stat64_get(&(from)->writes);                         \
+        (to)->written_bytes = stat64_get(&(from)->written_bytes);           \
+        (to)->syncs = stat64_get(&(from)->syncs);                           \
+    } while (0)
+
+static HybridWriteMode write_mode(const HybridSuper *super)
+{
+    return super->flags & HYBRID_STORE_WRITETHROUGH ?
+           HYBRID_WRITE_MODE_WRITETHROUGH : HYBRID_WRITE_MODE_WRITEBACK;
+}
+
+static char *text_or_null(const char *text)
+{
+    return *text ? g_strdup(text) : NULL;
+}
+
+static void describe_contents(HybridTier *tier, HybridTierStatus *status)
+{
+    const uint64_t *count = tier->store.slots.count;
+
+    status->savepoints = tier->store.log.savepoints;
+    if (tier->level == HYBRID_LEVEL_ARCHIVE) {
+        status->used_bytes = tier->store.space.used_bytes;
+        return;
+    }
+    status->dirty_bytes = hybrid_bytes(count[HYBRID_SLOT_DIRTY]);
+    status->base_bytes = hybrid_bytes(count[HYBRID_SLOT_BASE]);
+    status->version_bytes = hybrid_bytes(count[HYBRID_SLOT_OLD]);
+    status->used_bytes = status->dirty_bytes + status->base_bytes +
+                         hybrid_bytes(count[HYBRID_SLOT_CLEAN]);
+    if (tier == tier->s->pin_tier) {
+        status->pinned_bytes = hybrid_bytes(hybrid_pinned_blocks(tier->s));
+    }
+}
+
+static HybridTierStatus *tier_status(HybridTier *tier)
+{
+    HybridTierStatus *status = g_new(HybridTierStatus, 1);
+
+    *status = (HybridTierStatus) {
+        .name = tier->level,
+        .state = tier->state,
+        .reason = g_strdup(tier->reason),
+        .file = text_or_null(hybrid_tier_link(tier)->path),
+        .size = hybrid_tier_link(tier)->capacity,
+        .hit_bytes = tier->hit_bytes,
+        .spared_bytes = hybrid_bytes(tier->spared_blocks),
+        .promoted_bytes = hybrid_bytes(tier->promoted_blocks),
+        .written_back_bytes = hybrid_bytes(tier->written_back_blocks),
+        .evicted_bytes = hybrid_bytes(tier->evicted_blocks),
+        .healed_blocks = tier->healed_blocks,
+        .damaged_blocks = tier->damaged_blocks,
+    };
+    COPY_TRAFFIC(status, &tier->store.io);
+    if (hybrid_tier_in_use(tier)) {
+        describe_contents(tier, status);
+    }
+    return status;
+}
+
+HybridStatus *hybrid_control_query(BlockDriverState *bs)
+{
+    BDRVHybridState *s = bs->opaque;
+    HybridStatus *status = g_new0(HybridStatus, 1);
+
+    QEMU_LOCK_GUARD(&s->lock);
+    status->pending_bytes = hybrid_mover_pending(s);
+    status->mover_error = g_strdup(s->mover.error);
+    status->write_mode = write_mode(&s->home.super);
+    status->home_complete = s->readable && !hybrid_tier_dirty(s->writer);
+    status->guest = g_memdup2(&s->guest, sizeof(s->guest));
+    status->boot = hybrid_boot_status(s);
+    status->manual_pinned_bytes = hybrid_bytes(s->pins.manual.blocks);
+
+    status->home = g_new0(HybridHomeStatus, 1);
+    COPY_TRAFFIC(status->home, &s->home.io);
+    status->home->used_bytes = s->home.space.used_bytes;
+    status->home->savepoints = s->home.log.savepoints;
+    if (*s->home.super.backing_file || stat64_get(&s->base.io.reads)) {
+        status->base = g_new0(HybridTraffic, 1);
+        COPY_TRAFFIC(status->base, &s->base.io);
+    }
+    for (unsigned level = HYBRID_LEVELS; level--;) {
+        if (s->home.super.tiers[level].present) {
+            QAPI_LIST_PREPEND(status->tiers, tier_status(&s->tiers[level]));
+        }
+    }
+    return status;
+}
+
+BlockStatsSpecific *hybrid_get_specific_stats(BlockDriverState *bs)
+{
+    g_autofree HybridStatus *status = hybrid_control_query(bs);
+    BlockStatsSpecific *stats = g_new0(BlockStatsSpecific, 1);
+
+    stats->driver = BLOCKDEV_DRIVER_HYBRID;
+    *qapi_BlockStatsSpecificHybrid_base(&stats->u.hybrid) = *status;
+    return stats;
+}
+
+static char *digest_or_null(const uint8_t *digest)
+{
+    GString *hex;
+
+    if (!hybrid_digest_is_set(digest)) {
+        return NULL;
+    }
+    hex = g_string_new(NULL);
+    for (unsigned i = 0; i < HYBRID_DIGEST_SIZE; i++) {
+        g_string_append_printf(hex, "%02x", digest[i]);
+    }
+    return g_string_free(hex, false);
+}
+
+static HybridTierInfo *tier_info(const HybridLink *link)
+{
+    HybridTierInfo *info = g_new(HybridTierInfo, 1);
+
+    *info = (HybridTierInfo) {
+        .name = link->level,
+        .file = text_or_null(link->path),
+        .size = link->capacity,
+        .needed = link->flags & HYBRID_LINK_NEEDED,
+    };
+    return info;
+}
+
+ImageInfoSpecific *hybrid_get_specific_info(BlockDriverState *bs, Error **errp)
+{
+    BDRVHybridState *s = bs->opaque;
+    const HybridSuper *super = &s->home.super;
+    ImageInfoSpecific *specific = g_new0(ImageInfoSpecific, 1);
+    ImageInfoSpecificHybrid *info = g_new(ImageInfoSpecificHybrid, 1);
+
+    QEMU_LOCK_GUARD(&s->lock);
+    *info = (ImageInfoSpecificHybrid) {
+        .version = HYBRID_VERSION,
+        .compression_type = super->codec == HYBRID_CODEC_ZLIB ?
+                            HYBRID_COMPRESSION_TYPE_ZLIB :
+                            HYBRID_COMPRESSION_TYPE_ZSTD,
+        .write_mode = write_mode(super),
+        .sealed = super->incompatible & HYBRID_FEATURE_SEALED,
+        .content_id = digest_or_null(super->content_id),
+        .base_id = digest_or_null(super->base_id),
+        .parent_id = digest_or_null(super->parent_id),
+        .fast_dir = text_or_null(super->fast_dir),
+    };
+    for (unsigned level = HYBRID_LEVELS; level--;) {
+        if (super->tiers[level].present) {
+            info->has_tiers = true;
+            QAPI_LIST_PREPEND(info->tiers, tier_info(&super->tiers[level]));
+        }
+    }
+    specific->type = IMAGE_INFO_SPECIFIC_KIND_HYBRID;
+    specific->u.hybrid.data = info;
+    return specific;
+}

@@ -1,0 +1,74 @@
+/* SPDX-License-Identifier: GPL-2.0-or-later */
+/*
+ * QMP commands for hybrid images
+ */
+
+#include "qemu/osdep.h"
+#include "hybrid/control.h"
+#include "qapi/error.h"
+#include "qapi/qapi-commands-hybrid.h"
+
+static BlockDriverState *find_node(const char *node_name, Error **errp)
+{
+    BlockDriverState *bs = bdrv_lookup_bs(node_name, node_name, errp);
+
+    if (bs && !hybrid_control(bs)) {
+        error_setg(errp, "Node '%s' is not in hybrid format", node_name);
+        return NULL;
+    }
+    return bs;
+}
+
+HybridStatus *qmp_query_hybrid(const char *node_name, Error **errp)
+{
+    BlockDriverState *bs = find_node(node_name, errp);
+
+    return bs ? hybrid_control(bs)->query(bs) : NULL;
+}
+
+void qmp_hybrid_boot_begin(const char *node_name, Error **errp)
+{
+    BlockDriverState *bs = find_node(node_name, errp);
+
+    if (bs) {
+        hybrid_control(bs)->boot_begin(bs, errp);
+    }
+}
+
+void qmp_hybrid_boot_end(const char *node_name, Error **errp)
+{
+    BlockDriverState *bs = find_node(node_name, errp);
+
+    if (bs) {
+        hybrid_control(bs)->boot_end(bs);
+    }
+}
+
+void qmp_hybrid_pin(const char *node_name, int64_t offset, int64_t length,
+                    Error **errp)
+{
+    BlockDriverState *bs = find_node(node_name, errp);
+
+    if (bs) {
+        hybrid_control(bs)->pin(bs, offset, length, true, errp);
+    }
+}
+
+void qmp_hybrid_unpin(const char *node_name, int64_t offset, int64_t length,
+                      Error **errp)
+{
+    BlockDriverState *bs = find_node(node_name, errp);
+
+    if (bs) {
+        hybrid_control(bs)->pin(bs, offset, length, false, errp);
+    }
+}
+
+void qmp_hybrid_writeback(const char *node_name, Error **errp)
+{
+    BlockDriverState *bs = find_node(node_name, errp);
+
+    if (bs) {
+        hybrid_control(bs)->writeback(bs, errp);
+    }
+}

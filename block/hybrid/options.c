@@ -1,0 +1,89 @@
+/* SPDX-License-Identifier: GPL-2.0-or-later */
+/*
+ * The run-time options
+ */
+
+#include "qemu/osdep.h"
+#include "qapi/error.h"
+#include "qemu/option.h"
+#include "qemu/units.h"
+#include "hybrid.h"
+
+#define DAY_MS          (24 * 3600 * 1000ull)
+#define RATE_SLICE_NS   (100 * SCALE_MS)
+
+/* Name, member of HybridTuning, type, default, maximum */
+#define TUNING_OPTIONS(X)                                                   \
+    X("salvage",        salvage,        BOOL,   false,      true)           \
+    X("boot-recording", boot_recording, BOOL,   true,       true)           \
+    X("boot-quiet-ms",  boot_quiet_ms,  NUMBER, 15000,      DAY_MS)         \
+    X("boot-max-ms",    boot_max_ms,    NUMBER, 300000,     DAY_MS)         \
+    X("boot-min-size",  boot_min_size,  SIZE,   16 * MiB,   TiB)            \
+    X("boot-max-size",  boot_max_size,  SIZE,   2 * GiB,    TiB)            \
+    X("pin-share",      pin_share,      NUMBER, 75,         90)             \
+    X("dirty-share",    dirty_share,    NUMBER, 50,         100)            \
+    X("idle-ms",        idle_ms,        NUMBER, 5000,       DAY_MS)         \
+    X("rate-limit",     rate_limit,     SIZE,   0,          TiB)            \
+    X("mover-paused",   mover_paused,   BOOL,   false,      true)
+
+#define AS_NAME(name, ...) name,
+#define AS_DESC(name, member, type, ...) { name, QEMU_OPT_##type },
+#define AS_RANGE(name, member, type, initial, max) \
+    { offsetof(HybridTuning, member), initial, max },
+
+const char *const hybrid_mutable_opts[] = { TUNING_OPTIONS(AS_NAME) NULL };
+
+static QemuOptsList tuning_opts = {
+    .name = "hybrid",
+    .head = QTAILQ_HEAD_INITIALIZER(tuning_opts.head),
+    .desc = { TUNING_OPTIONS(AS_DESC) { /* end of list */ } },
+};
+
+static const struct {
+    size_t offset;
+    uint64_t initial;
+    uint64_t max;
+} ranges[] = { TUNING_OPTIONS(AS_RANGE) };
+
+static uint64_t option_value(QemuOpts *opts, const QemuOptDesc *desc,
+                             uint64_t initial)
+{
+    switch (desc->type) {
+    case QEMU_OPT_BOOL:
+        return qemu_opt_get_bool(opts, desc->name, initial);
+    case QEMU_OPT_SIZE:
+        return qemu_opt_get_size(opts, desc->name, initial);
+    default:
+        return qemu_opt_get_number(opts, desc->name, initial);
+    }
+}
+
+bool hybrid_parse_tuning(HybridTuning *tuning, QDict *options, Error **errp)
+{
+    QemuOpts *opts = qemu_opts_create(&tuning_opts, NULL, 0, &error_abort);
+    bool ok = qemu_opts_absorb_qdict(opts, options, errp);
+
+    for (unsigned i = 0; ok && i < ARRAY_SIZE(ranges); i++) {
+        const QemuOptDesc *desc = &tuning_opts.desc[i];
+        uint64_t value = option_value(opts, desc, ranges[i].initial);
+
+        ok = value <= ranges[i].max;
+        if (!ok) {
+            error_setg(errp, "%s must be between 0 and %" PRIu64, desc->name,
+                       ranges[i].max);
+        }
+        memcpy((uint8_t *)tuning + ranges[i].offset, &value, sizeof(value));
+    }
+    qemu_opts_del(opts);
+    return ok;
+}
+
+void hybrid_apply_tuning(BDRVHybridState *s, const HybridTuning *tuning)
+{
+    QEMU_LOCK_GUARD(&s->lock);
+    s->tuning = *tuning;
+    ratelimit_set_speed(&s->mover.rate, tuning->rate_limit, RATE_SLICE_NS);
+    s->mover.not_before_ms = 0;
+    hybrid_pins_update(s);
+    hybrid_mover_wake_all(s);
+}

@@ -1,0 +1,268 @@
+/* SPDX-License-Identifier: GPL-2.0-or-later */
+/*
+ * Writing dirty blocks back to home, in disk order
+ *
+ * No guest request waits for this.  A slot is marked as being cleaned when it is
+ * picked, and whatever changes its block takes the mark off.  Slots that still
+ * have it once home has committed become clean.
+ */
+
+#include "qemu/osdep.h"
+#include "qemu/memalign.h"
+#include "hybrid.h"
+#include "trace.h"
+
+/* One step, after which the mover can be drained or give way */
+#define STEP_WRITES     16
+#define STEP_BLOCKS     1024
+#define STEP_EXTENTS    1024
+
+/* Home commits after this many blocks, or a sixteenth of the tier. */
+#define MAX_UNCOMMITTED 8192
+
+/* The dirty blocks of one extent. */
+typedef struct Picked {
+    HybridTier *tier;
+    uint64_t first_block;
+    unsigned count;
+    uint32_t slot[HYBRID_EXTENT_BLOCKS];    /* 0: not picked */
+    uint32_t checksum[HYBRID_EXTENT_BLOCKS];
+    uint8_t *data;
+    unsigned writes;
+} Picked;
+
+static void pick_slot(HybridSlots *map, uint32_t index, void *opaque)
+{
+    HybridSlot *slot = &map->slot[index];
+    Picked *p = opaque;
+
+    if (slot->state != HYBRID_SLOT_DIRTY || slot->cleaning) {
+        return;
+    }
+    if (slot->damaged) {
+        p->tier->s->mover.pass_met_damage = true;
+        return;
+    }
+    slot->cleaning = true;
+    p->slot[slot->block - p->first_block] = index;
+    p->checksum[slot->block - p->first_block] = slot->checksum;
+    p->count++;
+}
+
+/* Picks from the next extent that the tier has; false at the end of a pass. */
+static bool pick_next(Picked *p)
+{
+    HybridMover *m = &p->tier->s->mover;
+    HybridSlots *map = &p->tier->store.slots;
+    uint64_t index;
+
+    QEMU_LOCK_GUARD(&p->tier->s->lock);
+    index = hybrid_slots_next_extent(map, m->write_back_cursor,
+                                     HYBRID_MAX_EXTENTS, false);
+    p->count = 0;
+    if (index == HYBRID_MAX_EXTENTS || !hybrid_tier_dirty(p->tier)) {
+        m->write_back_cursor = 0;
+        return false;
+    }
+    m->write_back_cursor = index + 1;
+    if (hybrid_slots_dirty_in_extent(map, index)) {
+        p->first_block = index * HYBRID_EXTENT_BLOCKS;
+        memset(p->slot, 0, sizeof(p->slot));
+        hybrid_slots_foreach(map, (HybridSpan) {
+            p->first_block, HYBRID_EXTENT_BLOCKS
+        }, pick_slot, p);
+    }
+    return true;
+}
+
+static void unpick(Picked *p, unsigned i)
+{
+    p->tier->store.slots.slot[p->slot[i]].cleaning = false;
+    p->slot[i] = 0;
+}
+
+static int coroutine_fn GRAPH_RDLOCK co_read_picked(Picked *p)
+{
+    for (unsigned first = 0, end; first < HYBRID_EXTENT_BLOCKS; first = end) {
+        int ret;
+
+        end = first + 1;
+        if (!p->slot[first]) {
+            continue;
+        }
+        while (end < HYBRID_EXTENT_BLOCKS &&
+               p->slot[end] == p->slot[end - 1] + 1) {
+            end++;
+        }
+        ret = hybrid_store_co_read_buf(&p->tier->store,
+                                       hybrid_bytes(p->slot[first]),
+                                       hybrid_bytes(end - first),
+                                       p->data + hybrid_bytes(first),
+                                       BLKDBG_COW_READ);
+        if (ret < 0) {
+            hybrid_tier_fail(p->tier, ret, "read");
+            return ret;
+        }
+    }
+    for (unsigned i = 0; i < HYBRID_EXTENT_BLOCKS; i++) {
+        if (p->slot[i] && hybrid_checksum(p->data + hybrid_bytes(i),
+                                          HYBRID_BLOCK_SIZE) !=
+            p->checksum[i]) {
+            QEMU_LOCK_GUARD(&p->tier->s->lock);
+
+            /* Without the mark, the slot may have been reused meanwhile. */
+            if (p->tier->store.slots.slot[p->slot[i]].cleaning) {
+                hybrid_tier_bad_slot(p->tier, p->slot[i], p->first_block + i,
+                                     p->checksum[i]);
+            }
+            unpick(p, i);
+        }
+    }
+    return 0;
+}
+
+/* The caller holds the home lock. */
+static int coroutine_fn GRAPH_RDLOCK co_write_picked(Picked *p)
+{
+    QEMUIOVector qiov = QEMU_IOVEC_INIT_BUF(qiov, p->data, HYBRID_EXTENT_SIZE);
+    HybridHomeWrite how = { .expected = p->count, .event = BLKDBG_COW_WRITE };
+    int ret = 0;
+
+    for (unsigned first = 0, end; first < HYBRID_EXTENT_BLOCKS && ret == 0;
+         first = end + 1) {
+        for (end = first; end < HYBRID_EXTENT_BLOCKS && p->slot[end];) {
+            end++;
+        }
+        if (end > first) {
+            how.expected -= end - first;
+            p->writes++;
+            ret = hybrid_home_co_write(&p->tier->s->home, (HybridIo) {
+                hybrid_bytes(p->first_block + first), hybrid_bytes(end - first),
+                &qiov, hybrid_bytes(first)
+            }, how);
+        }
+    }
+    return ret;
+}
+
+static int coroutine_fn GRAPH_RDLOCK co_write_back_picked(Picked *p)
+{
+    BDRVHybridState *s = p->tier->s;
+    HybridSpan extent = { p->first_block, HYBRID_EXTENT_BLOCKS };
+    HybridLock lock;
+    int ret = co_read_picked(p);
+
+    if (ret == 0) {
+        ret = hybrid_co_barrier(s, extent);
+    }
+    QEMU_LOCK_GUARD(&s->lock);
+    if (ret == 0) {
+        hybrid_co_lock(s, &lock, extent, HYBRID_LOCK_HOME);
+        for (unsigned i = 0; i < HYBRID_EXTENT_BLOCKS; i++) {
+            if (!p->tier->store.slots.slot[p->slot[i]].cleaning) {
+                p->slot[i] = 0;
+            }
+        }
+        qemu_mutex_unlock(&s->lock);
+        ret = co_write_picked(p);
+        qemu_mutex_lock(&s->lock);
+        hybrid_unlock(s, &lock);
+    }
+    for (unsigned i = 0; i < HYBRID_EXTENT_BLOCKS; i++) {
+        if (p->slot[i] && ret == 0) {
+            g_array_append_val(s->mover.cleaning, p->slot[i]);
+        } else if (p->slot[i]) {
+            unpick(p, i);
+        }
+    }
+    return ret;
+}
+
+static int coroutine_fn GRAPH_RDLOCK co_mark_clean(HybridTier *tier)
+{
+    BDRVHybridState *s = tier->s;
+    HybridSlots *map = &tier->store.slots;
+    GArray *cleaning = s->mover.cleaning;
+    int ret = cleaning->len ? hybrid_store_co_commit_all(&s->home) : 0;
+
+    trace_hybrid_written_back(s, cleaning->len, ret);
+    for (unsigned i = 0; i < cleaning->len; i++) {
+        uint32_t slot = g_array_index(cleaning, uint32_t, i);
+
+        QEMU_LOCK_GUARD(&s->lock);
+        if (ret < 0 || !map->slot[slot].cleaning) {
+            map->slot[slot].cleaning = false;
+            continue;
+        }
+        hybrid_slots_set_state(map, slot, HYBRID_SLOT_CLEAN);
+        if (tier->state == HYBRID_TIER_STATE_FAILED) {
+            hybrid_slots_remove(map, slot, false);
+        }
+        tier->written_back_blocks++;
+        hybrid_tier_reconsider(tier);
+    }
+    g_array_set_size(cleaning, 0);
+    return ret;
+}
+
+static int64_t coroutine_fn GRAPH_RDLOCK co_step(Picked *p)
+{
+    BDRVHybridState *s = p->tier->s;
+    HybridMover *m = &s->mover;
+    uint64_t blocks = 0, batch;
+    bool in_pass = true;
+    int ret = 0;
+
+    for (unsigned i = 0; i < STEP_EXTENTS && blocks < STEP_BLOCKS &&
+                         p->writes < STEP_WRITES && in_pass && ret == 0; i++) {
+        in_pass = pick_next(p);
+        if (p->count) {
+            ret = co_write_back_picked(p);
+            blocks += p->count;
+            m->pass_found_work |= ret == 0;
+        }
+    }
+    WITH_QEMU_LOCK_GUARD(&s->lock) {
+        batch = MIN(MAX_UNCOMMITTED, hybrid_tier_capacity(p->tier) / 16);
+    }
+    if (ret < 0 || !in_pass || m->cleaning->len >= batch) {
+        int commit_ret = co_mark_clean(p->tier);
+
+        ret = ret < 0 ? ret : commit_ret;
+    }
+    if (!in_pass) {
+        if (ret == 0 && m->pass_met_damage && !m->pass_found_work) {
+            ret = -EIO;
+        }
+        m->pass_met_damage = false;
+        m->pass_found_work = false;
+    }
+    return ret < 0 ? ret : hybrid_bytes(blocks);
+}
+
+int64_t coroutine_fn hybrid_co_write_back_step(BDRVHybridState *s)
+{
+    QEMU_AUTO_VFREE uint8_t *data = qemu_blockalign(s->bs, HYBRID_EXTENT_SIZE);
+    Picked p = { .data = data };
+
+    QEMU_LOCK_GUARD(&s->mover.write_back_lock);
+    WITH_QEMU_LOCK_GUARD(&s->lock) {
+        p.tier = s->writer;
+    }
+    return p.tier ? co_step(&p) : 0;
+}
+
+int coroutine_fn hybrid_co_write_back_all(BDRVHybridState *s)
+{
+    int64_t ret = 0;
+
+    while (ret >= 0) {
+        WITH_QEMU_LOCK_GUARD(&s->lock) {
+            if (!hybrid_tier_dirty(s->writer)) {
+                return 0;
+            }
+        }
+        ret = hybrid_co_write_back_step(s);
+    }
+    return ret;
+}

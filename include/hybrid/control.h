@@ -1,0 +1,35 @@
+/* SPDX-License-Identifier: GPL-2.0-or-later */
+/*
+ * What the monitor may ask of a hybrid node
+ *
+ * The driver can be a loadable module, so code outside it goes through this
+ * table.  All calls need the BQL.
+ */
+
+#ifndef HYBRID_CONTROL_H
+#define HYBRID_CONTROL_H
+
+#include "block/block_int.h"
+#include "qapi/qapi-types-block-core.h"
+
+typedef struct HybridControl {
+    HybridStatus *(*query)(BlockDriverState *bs);
+    bool (*boot_begin)(BlockDriverState *bs, Error **errp);
+    void (*boot_end)(BlockDriverState *bs);
+    bool (*pin)(BlockDriverState *bs, int64_t offset, int64_t length, bool pin,
+                Error **errp);
+    bool (*writeback)(BlockDriverState *bs, Error **errp);
+    void (*guest_reset)(BlockDriverState *bs);
+    void (*guest_running)(BlockDriverState *bs, bool running);
+} HybridControl;
+
+/* NULL unless @bs is a hybrid node, whose state starts with the table. */
+static inline const HybridControl *hybrid_control(BlockDriverState *bs)
+{
+    if (!bs->drv || strcmp(bs->drv->format_name, "hybrid") != 0) {
+        return NULL;
+    }
+    return *(const HybridControl **)bs->opaque;
+}
+
+#endif
