@@ -1,6 +1,7 @@
 # SPDX-License-Identifier: GPL-2.0-or-later
 """A QEMU process with a guest in it, watched over QMP and the console."""
 
+import contextlib
 import json
 import socket
 import subprocess
@@ -49,8 +50,8 @@ class Guest:
         return self
 
     def __exit__(self, *exception: object) -> None:
-        # On SIGTERM QEMU closes its disks in good order.
-        self.process.terminate()
+        with contextlib.suppress(GuestError):
+            self.qmp('quit')
         self.process.wait()
         self.replies.close()
         self.requests.close()
