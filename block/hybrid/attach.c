@@ -12,7 +12,7 @@
 #include "qemu/error-report.h"
 #include "qemu/memalign.h"
 #include "qobject/qdict.h"
-#include "hybrid.h"
+#include "damage.h"
 
 #define HEAT HYBRID_SECTION_ID(HYBRID_SECTION_HEAT, 0)
 
@@ -147,6 +147,7 @@ static int coroutine_fn GRAPH_RDLOCK co_load_map(HybridTier *tier, Error **errp)
     QEMU_LOCK_GUARD(&s->lock);
     tier->state = HYBRID_TIER_STATE_ACTIVE;
     tier->needs_format = false;
+    tier->is_damaged = false;
     g_clear_pointer(&tier->reason, g_free);
     hybrid_tier_link(tier)->capacity = tier->store.super.self.capacity;
     if (tier->level < HYBRID_FAST_LEVELS) {
@@ -234,7 +235,8 @@ co_load_tier(HybridTier *tier, Error **errp)
         tier->needs_format = expendable &&
                              !(store->super.self.flags & HYBRID_LINK_NEEDED);
     } else {
-        tier->needs_format = co_load_map(tier, &why) == -EILSEQ && expendable;
+        tier->is_damaged = co_load_map(tier, &why) == -EILSEQ;
+        tier->needs_format = tier->is_damaged && expendable;
     }
     if (why) {
         set_missing(tier, why);
@@ -259,9 +261,6 @@ static bool accept_missing(HybridTier *tier, Error **errp)
         return true;
     }
     if (s->tuning.salvage) {
-        warn_report("Salvaging '%s' without its %s tier: whatever was not yet "
-                    "written home from there is lost.  %s", image, name,
-                    tier->reason);
         return true;
     }
     error_setg(errp, "'%s' needs its %s tier, which may hold data that is "
@@ -338,11 +337,16 @@ void hybrid_assign_roles(BDRVHybridState *s)
 
 int coroutine_fn hybrid_co_load(BDRVHybridState *s, Error **errp)
 {
+    ERRP_GUARD();
     int ret = hybrid_store_co_load(&s->home, s->tuning.salvage, errp);
-    bool data_lost = s->home.damaged;
+    bool data_lost = s->home.damage;
     unsigned with_dirty = 0;
     const char *problem;
 
+    if (ret == -EILSEQ) {
+        error_append_hint(errp, "qemu-img check tells what is lost, and how to "
+                          "go on with the rest.\n");
+    }
     for (unsigned level = 0; level < HYBRID_LEVELS && ret == 0; level++) {
         HybridTier *tier = &s->tiers[level];
         const HybridLink *link = hybrid_tier_link(tier);
@@ -354,7 +358,7 @@ int coroutine_fn hybrid_co_load(BDRVHybridState *s, Error **errp)
             ret = accept_missing(tier, errp) ? 0 : -ENOENT;
             data_lost |= link->flags & HYBRID_LINK_NEEDED;
         } else if (hybrid_tier_in_use(tier)) {
-            data_lost |= tier->store.damaged;
+            data_lost |= tier->store.damage != NULL;
             with_dirty += hybrid_tier_dirty(tier) > 0;
         }
     }
@@ -372,6 +376,7 @@ int coroutine_fn hybrid_co_load(BDRVHybridState *s, Error **errp)
     }
     hybrid_assign_roles(s);
     reconcile_stores(s, data_lost);
+    s->data_lost = data_lost;
     s->readable = true;
     return 0;
 }

@@ -8,7 +8,7 @@
 #include "qemu/cutils.h"
 #include "qemu/module.h"
 #include "qemu/units.h"
-#include "hybrid.h"
+#include "damage.h"
 
 static const HybridControl control = {
     .query          = hybrid_control_query,
@@ -63,6 +63,8 @@ static void GRAPH_UNLOCKED destroy_state(BDRVHybridState *s)
         }
         g_free(tier->reason);
     }
+    hybrid_resign_as_writer(s);
+    g_free(s->refusal);
     s->control = NULL;
     hybrid_mover_destroy(s);
     hybrid_policy_free(s->policy);
@@ -124,7 +126,14 @@ co_load_and_start(BDRVHybridState *s, void *opaque, Error **errp)
         }
         return 0;
     }
+    if (s->bs->open_flags & BDRV_O_CHECK) {
+        hybrid_co_load_for_check(s);
+        return 0;
+    }
     ret = hybrid_co_load(s, errp);
+    if (ret == 0) {
+        hybrid_salvage_report(s);
+    }
     if (ret == 0 && bdrv_is_writable(s->bs)) {
         ret = hybrid_co_start_writing(s, errp);
     }
@@ -389,6 +398,7 @@ static BlockDriver bdrv_hybrid = {
     .bdrv_co_flush                  = hybrid_co_flush,
     .bdrv_co_block_status           = hybrid_co_block_status,
 
+    .bdrv_co_check                  = hybrid_co_check,
     .bdrv_co_getlength              = hybrid_co_getlength,
     .bdrv_co_get_info               = hybrid_co_get_info,
     .bdrv_get_specific_info         = hybrid_get_specific_info,

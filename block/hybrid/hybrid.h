@@ -60,6 +60,7 @@ typedef struct HybridTier {
     BdrvChild *child;       /* NULL unless the file is open */
     bool from_user;         /* named in the options, and so trusted */
     bool is_foreign;        /* it belongs to the image that this is a copy of */
+    bool is_damaged;        /* it is this image's, but cannot be loaded */
     bool needs_format;      /* blank or stale: made anew when writing starts */
     HybridStore store;
 
@@ -179,6 +180,12 @@ struct BDRVHybridState {
 
     /* Serialises starting and stopping to write. */
     CoMutex session_lock;
+    bool holds_writer_name;
+    int writer_name_fd;
+
+    /* Set by loading */
+    bool data_lost;         /* the disk may not read as it last did */
+    char *refusal;          /* why it failed, if open only to be checked */
 
     /* Held from a change to home's links until it is durable. */
     CoMutex links_lock;

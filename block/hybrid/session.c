@@ -12,7 +12,7 @@
 #include "qemu/osdep.h"
 #include "qapi/error.h"
 #include "qemu/error-report.h"
-#include "hybrid.h"
+#include "damage.h"
 
 #define HEAT HYBRID_SECTION_ID(HYBRID_SECTION_HEAT, 0)
 
@@ -194,6 +194,13 @@ int coroutine_fn hybrid_co_start_writing(BDRVHybridState *s, Error **errp)
         error_setg(errp, "The image is not open for writing");
         return -EPERM;
     }
+    ret = hybrid_co_become_writer(s, errp);
+    if (ret == 0) {
+        ret = hybrid_co_finish_salvage(s, errp);
+    }
+    if (ret < 0) {
+        return ret;
+    }
     co_format_tiers(s);
     WITH_QEMU_LOCK_GUARD(&s->lock) {
         choose_writer(s);
@@ -251,7 +258,10 @@ hybrid_co_stop_writing(BDRVHybridState *s, bool complete, Error **errp)
     WITH_QEMU_LOCK_GUARD(&s->lock) {
         hybrid_pins_end_boot(s, HYBRID_BOOT_INTERRUPTED);
     }
-    if (complete) {
+    WITH_QEMU_LOCK_GUARD(&s->home.commit_lock) {
+        ret = hybrid_store_co_fence(&s->home);
+    }
+    if (ret == 0 && complete) {
         ret = hybrid_co_write_back_all(s);
     }
     if (ret == 0) {
@@ -271,7 +281,9 @@ hybrid_co_stop_writing(BDRVHybridState *s, bool complete, Error **errp)
         s->mover.want_complete = false;
         s->mover.commits_wanted = 0;
     }
-    return co_renew_links(s, false, errp);
+    ret = co_renew_links(s, false, errp);
+    hybrid_resign_as_writer(s);
+    return ret;
 }
 
 int coroutine_fn hybrid_co_arm_writer(BDRVHybridState *s)

@@ -5,7 +5,7 @@
 
 #include "qemu/osdep.h"
 #include "crypto/random.h"
-#include "hybrid/replay.h"
+#include "hybrid/salvage.h"
 #include "qapi/error.h"
 #include "qemu/cutils.h"
 #include "qemu/memalign.h"
@@ -15,6 +15,8 @@
 
 /* A small tier gets small master blocks, so that its log takes little of it. */
 #define MIN_TIER_MASTERS 256
+
+#define MAX_MISSING_TAIL (64ull << 30)
 
 void hybrid_store_init(HybridStore *store, QemuMutex *lock, BdrvChild **child,
                        HybridStore *home)
@@ -188,18 +190,22 @@ co_replay(HybridStore *store, HybridReplay *replay, uint64_t length,
     return 0;
 }
 
-static const char *claim_extents(HybridStore *store, uint64_t length,
-                                 bool salvage)
+static const char *claim_map(HybridStore *store, HybridReplay *replay,
+                             uint64_t length)
 {
-    for (uint64_t index = 0;; store->damaged++) {
-        const char *problem = hybrid_extents_claim(&store->extents, &index,
-                                                   length);
+    uint64_t index = 0;
 
-        if (!problem || !salvage) {
-            return problem;
-        }
-        hybrid_extents_abandon(&store->extents, index);
+    /* Indexing takes time by the highest slot, however few there are. */
+    if (hybrid_bytes(store->slots.end) > length + MAX_MISSING_TAIL) {
+        return "slots lie far beyond the end of the file";
     }
+    if (replay->salvage) {
+        store->lost_records = replay->damaged;
+        return hybrid_salvage_map(replay, length, &store->lost);
+    }
+    return hybrid_store_has_slots(store) ?
+           hybrid_slots_index(&store->slots) :
+           hybrid_extents_claim(&store->extents, &index, length);
 }
 
 static bool GRAPH_RDLOCK start_empty(HybridStore *store, uint64_t length)
@@ -213,7 +219,9 @@ static bool GRAPH_RDLOCK start_empty(HybridStore *store, uint64_t length)
     store->loaded = true;
     store->guest_ticket = 0;
     store->home_ticket = 0;
-    store->damaged = 0;
+    store->damage = NULL;
+    store->lost_records = false;
+    store->tried_generation = 0;
     store->has_synced = false;
     store->sealed_home_ticket = 0;
     store->to_punch = g_array_new(false, false, sizeof(HybridPlace));
@@ -241,17 +249,14 @@ hybrid_store_co_load(HybridStore *store, bool salvage, Error **errp)
     if (ret == 0) {
         hybrid_replay_init(&replay, &store->log, &store->super, salvage);
         ret = co_replay(store, &replay, length, &problem);
-        store->damaged = replay.damaged;
+        if (ret == 0 && !problem) {
+            problem = claim_map(store, &replay, length);
+        }
+        store->damage = replay.damage;
 
         /* A rejected commit must be overwritten before it can come true. */
-        store->log.changes += replay.has_leftovers || replay.damaged;
-        store->log.want_savepoint = replay.damaged;
+        store->log.changes += replay.has_leftovers;
         hybrid_replay_destroy(&replay);
-    }
-    if (ret == 0 && !problem) {
-        problem = hybrid_store_has_slots(store) ?
-                  hybrid_slots_index(&store->slots) :
-                  claim_extents(store, length, salvage);
     }
     if (ret == 0 && !problem) {
         hybrid_log_update_reserve(&store->log);
@@ -273,6 +278,8 @@ void hybrid_store_unload(HybridStore *store)
 {
     if (store->loaded) {
         hybrid_slots_destroy(&store->slots);
+        store->slots.end = 0;
+        hybrid_rangemap_clear(&store->lost);
         hybrid_extents_destroy(&store->extents);
         hybrid_log_destroy(&store->log);
         hybrid_space_destroy(&store->space);

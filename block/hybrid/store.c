@@ -25,6 +25,9 @@ hybrid_store_co_read(HybridStore *store, HybridIo io, BlkdebugEvent event)
 int coroutine_fn
 hybrid_store_co_write(HybridStore *store, HybridIo io, BlkdebugEvent event)
 {
+    if (qatomic_read(&store->fenced)) {
+        return -EBUSY;
+    }
     stat64_add(&store->io.writes, 1);
     stat64_add(&store->io.written_bytes, io.bytes);
     BLKDBG_CO_EVENT(hybrid_store_child(store), event);
@@ -80,6 +83,7 @@ static int coroutine_fn GRAPH_RDLOCK co_put_super(HybridStore *store)
     }
     qemu_mutex_unlock(store->lock);
     size = hybrid_super_encode(super, buf);
+    store->tried_generation = super->generation;
 
     for (unsigned i = 0; i < HYBRID_SUPER_REPLICAS && ret == 0; i++) {
         ret = hybrid_store_co_write_buf(store,
@@ -153,13 +157,31 @@ static void finish_commit(HybridStore *store)
     }
 }
 
+/*
+ * A finished savepoint takes effect at no sync of its own.  So does a new mark
+ * in each master block, without which losing one would pass for the log's end.
+ */
+static bool carries_super(const HybridStore *store)
+{
+    const HybridLog *log = &store->log;
+    unsigned per_master = hybrid_log_master_frames(log);
+
+    return log->savepoint == HYBRID_SAVEPOINT_DURABLE ||
+           (store->has_synced && !store->damage &&
+            log->end / per_master > store->super.log_durable / per_master);
+}
+
 static int coroutine_fn GRAPH_RDLOCK co_write_sealed(HybridStore *store)
 {
     HybridLog *log = &store->log;
+    bool with_super = carries_super(store);
     int ret = store->sync_error;
 
     trace_hybrid_commit(store, log->sealed->ticket, log->sealed->frames->len,
                         log->sealed->sync_first);
+    if (ret == 0 && with_super) {
+        ret = hybrid_store_co_fence(store);
+    }
     WITH_QEMU_LOCK_GUARD(store->lock) {
         if (ret == 0 && !hybrid_log_place(log)) {
             ret = -ENOSPC;
@@ -172,9 +194,7 @@ static int coroutine_fn GRAPH_RDLOCK co_write_sealed(HybridStore *store)
         ret = co_write_frames(store);
     }
     if (ret == 0) {
-        /* A finished savepoint takes effect at no sync of its own. */
-        ret = log->savepoint == HYBRID_SAVEPOINT_DURABLE ? co_put_super(store) :
-                                                           co_sync(store);
+        ret = with_super ? co_put_super(store) : co_sync(store);
     }
     if (ret == 0) {
         finish_commit(store);

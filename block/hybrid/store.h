@@ -53,7 +53,11 @@ struct HybridStore {
     uint64_t guest_ticket;  /* the commit that a guest's flush waits for */
     uint64_t home_ticket;   /* home's commit that the open one must follow */
     GArray *to_punch;       /* HybridPlace: free once given back to the host */
-    uint64_t damaged;       /* what salvaging has skipped */
+
+    /* What salvaging has found; constant until the store has a new log */
+    const char *damage;     /* NULL if nothing */
+    bool lost_records;
+    HybridRangeMap lost;    /* blocks of the disk that are known to be gone */
 
     /* Guarded by @commit_lock */
     CoMutex commit_lock;
@@ -61,6 +65,8 @@ struct HybridStore {
     bool has_synced;        /* since loading */
     int commit_error;       /* of the last attempt, unless home's fault */
     int sync_error;         /* for good: the host may have dropped the data */
+    uint64_t tried_generation;  /* of the superblock, even if that failed */
+    bool fenced;            /* for good: another writer has taken over */
 
     CoMutex punch_lock;
 };
@@ -144,6 +150,11 @@ void coroutine_fn GRAPH_RDLOCK hybrid_store_co_punch(HybridStore *store);
 
 /* Frees all that is retired. */
 int coroutine_fn GRAPH_RDLOCK hybrid_store_co_reclaim(HybridStore *store);
+
+/* exclusive.c */
+
+/* Under @commit_lock: -EBUSY if another writer has renewed the superblock. */
+int coroutine_fn GRAPH_RDLOCK hybrid_store_co_fence(HybridStore *store);
 
 /* store-load.c */
 

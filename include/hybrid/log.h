@@ -34,6 +34,7 @@
 #define HYBRID_MAX_COMMIT       (1 << 26)
 #define HYBRID_MAX_VOUCHES      256
 #define HYBRID_VOUCH_SIZE       9
+#define HYBRID_SLOT_ENTRY_SIZE  10
 #define HYBRID_MAX_SECTIONS     4096
 #define HYBRID_MAX_SECTION_SIZE (1 << 24)
 

@@ -20,6 +20,10 @@ typedef struct HybridReplay {
     uint64_t known_durable;
     bool salvage;           /* count damage and go on */
     uint64_t damaged;       /* frames and records skipped */
+    const char *damage;     /* the first of it */
+
+    /* By extent or slot: @damaged, as it was at its last record. */
+    HybridRangeMap eras;
 
     uint64_t frame;         /* the next to be fed */
     uint64_t first_bad;     /* since @commit; UINT64_MAX if none */
@@ -41,6 +45,10 @@ typedef struct HybridReplay {
 void hybrid_replay_init(HybridReplay *replay, HybridLog *log,
                         const HybridSuper *super, bool salvage);
 void hybrid_replay_destroy(HybridReplay *replay);
+
+/* Counts @problem, if any, and returns it unless salvaging. */
+const char *hybrid_replay_note_damage(HybridReplay *replay,
+                                      const char *problem);
 
 /* What to feed next; false at the end of the log. */
 bool hybrid_replay_wants(const HybridReplay *replay, HybridPlace *place);

@@ -110,6 +110,16 @@ size_t hybrid_super_encode(const HybridSuper *super, uint8_t *out);
 const char *hybrid_super_decode(HybridSuper *super, const uint8_t *area,
                                 unsigned *replicas);
 
+typedef enum HybridCopyState {
+    HYBRID_COPY_INTACT,
+    HYBRID_COPY_TORN,       /* or damaged, in a way that looks the same */
+    HYBRID_COPY_DESTROYED,  /* in what no generation changes */
+} HybridCopyState;
+
+/* Judges one copy, of any generation, of the store that has @super. */
+HybridCopyState hybrid_super_judge(const HybridSuper *super,
+                                   const uint8_t *copy);
+
 /* Names the features that forbid opening, or returns NULL.  Free it. */
 char *hybrid_super_unknown_features(const HybridSuper *super);
 

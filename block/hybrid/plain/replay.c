@@ -8,6 +8,9 @@
 
 #define NONE UINT64_MAX
 
+/* Frames can be half empty; a longer commit would only lead through holes. */
+#define MAX_COMMIT_FRAMES (2 * HYBRID_MAX_COMMIT / HYBRID_FRAME_PAYLOAD)
+
 typedef struct Frame {
     uint64_t commit;
     uint64_t session;
@@ -35,6 +38,7 @@ void hybrid_replay_init(HybridReplay *replay, HybridLog *log,
 void hybrid_replay_destroy(HybridReplay *replay)
 {
     g_clear_pointer(&replay->records, g_byte_array_unref);
+    hybrid_rangemap_clear(&replay->eras);
 }
 
 bool hybrid_replay_wants(const HybridReplay *replay, HybridPlace *place)
@@ -75,10 +79,23 @@ static bool decode_frame(const HybridReplay *replay, const uint8_t *data,
     return frame->commit > replay->commit && frame->commit <= replay->frame;
 }
 
-static const char *note_damage(HybridReplay *replay, const char *problem)
+const char *hybrid_replay_note_damage(HybridReplay *replay, const char *problem)
 {
     replay->damaged += problem != NULL;
+    replay->damage = replay->damage ? replay->damage : problem;
     return replay->salvage ? NULL : problem;
+}
+
+static void note_era(HybridReplay *replay, unsigned type, HybridReader record)
+{
+    uint64_t first = hybrid_get(&record, 4);
+    uint64_t count = type == HYBRID_RECORD_EXTENT_PARTS ? 1 :
+                     type == HYBRID_RECORD_EXTENT_FULL ? record.left / 4 :
+                     type == HYBRID_RECORD_SLOTS ?
+                     record.left / HYBRID_SLOT_ENTRY_SIZE : 0;
+
+    hybrid_rangemap_set(&replay->eras, first, count,
+                        MIN(replay->damaged, HYBRID_RANGEMAP_MAX_VALUE));
 }
 
 static const char *apply_commit(HybridReplay *replay)
@@ -91,13 +108,16 @@ static const char *apply_commit(HybridReplay *replay)
         unsigned type = hybrid_get(&r, 1);
         HybridReader record = hybrid_get_part(&r, hybrid_get(&r, 2));
 
+        if (replay->damaged) {
+            note_era(replay, type, record);
+        }
         problem = type == HYBRID_RECORD_SECTION ?
                   hybrid_sections_decode(log, &record) :
                   log->ops->decode(log->table, type, &record);
         if (!problem && (record.overrun || record.left)) {
             problem = "a record of the log has the wrong length";
         }
-        problem = note_damage(replay, problem);
+        problem = hybrid_replay_note_damage(replay, problem);
     }
     g_byte_array_set_size(replay->records, 0);
     replay->masters_before = log->masters->len;
@@ -137,7 +157,7 @@ static const char *keep_records(HybridReplay *replay, HybridReader *r)
             g_byte_array_append(replay->records, start, r->pos - start);
         }
     }
-    return note_damage(replay, problem);
+    return hybrid_replay_note_damage(replay, problem);
 }
 
 static bool commit_is_whole(const HybridReplay *replay)
@@ -151,7 +171,8 @@ static const char *begin_commit(HybridReplay *replay, uint64_t next)
     const char *problem = NULL;
 
     if (!commit_is_whole(replay) || replay->commit_end != next) {
-        problem = note_damage(replay, "the log is damaged before its end");
+        problem = hybrid_replay_note_damage(replay,
+                                            "the log is damaged before its end");
     }
     if (!problem) {
         problem = apply_commit(replay);
@@ -170,6 +191,9 @@ static const char *take_frame(HybridReplay *replay, Frame *frame)
 
     if (frame->commit > replay->commit) {
         problem = begin_commit(replay, frame->commit);
+    }
+    if (!problem && replay->frame - replay->commit > MAX_COMMIT_FRAMES) {
+        problem = hybrid_replay_note_damage(replay, "a commit is too long");
     }
     replay->session = frame->session;
     replay->frames_seen++;
@@ -215,6 +239,25 @@ const HybridVouches *hybrid_replay_doubts(HybridReplay *replay)
     return &replay->vouches;
 }
 
+static const char *claim_log(HybridReplay *replay)
+{
+    const char *problem = "the log lies outside the file, or runs in a circle";
+    HybridLog *log = replay->log;
+
+    for (unsigned i = 0; i < log->masters->len; i++) {
+        uint32_t master = g_array_index(log->masters, uint32_t, i);
+
+        if (!hybrid_space_claim_page(log->space,
+                                     hybrid_master_offset(log->space, master),
+                                     log->space->master_bits -
+                                     HYBRID_BLOCK_BITS)) {
+            g_array_set_size(log->masters, i);
+            return i ? hybrid_replay_note_damage(replay, problem) : problem;
+        }
+    }
+    return NULL;
+}
+
 const char *hybrid_replay_finish(HybridReplay *replay, bool data_is_there)
 {
     HybridLog *log = replay->log;
@@ -230,7 +273,8 @@ const char *hybrid_replay_finish(HybridReplay *replay, bool data_is_there)
         replay->has_leftovers = replay->frames_seen;
     }
     if (!problem && log->end < replay->known_durable) {
-        problem = note_damage(replay, "the end of the log is missing");
+        problem = hybrid_replay_note_damage(replay,
+                                            "the end of the log is missing");
     }
     if (problem) {
         return problem;
@@ -238,17 +282,8 @@ const char *hybrid_replay_finish(HybridReplay *replay, bool data_is_there)
 
     if (log->end / hybrid_log_master_frames(log) -
         log->start / hybrid_log_master_frames(log) >= log->masters->len) {
-        return "the log does not say where it goes on";
+        problem = hybrid_replay_note_damage(replay, "the log does not say "
+                                            "where it goes on");
     }
-    for (unsigned i = 0; i < log->masters->len; i++) {
-        uint32_t master = g_array_index(log->masters, uint32_t, i);
-
-        if (!hybrid_space_claim_page(log->space,
-                                     hybrid_master_offset(log->space, master),
-                                     log->space->master_bits -
-                                     HYBRID_BLOCK_BITS)) {
-            return "the log lies outside the file, or runs in a circle";
-        }
-    }
-    return NULL;
+    return problem ? problem : claim_log(replay);
 }

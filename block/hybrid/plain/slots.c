@@ -12,7 +12,7 @@
 #define HELD_ONE        1u
 #define DIRTY_ONE       (1u << 16)
 
-#define ENTRY_SIZE      10
+#define ENTRY_SIZE      HYBRID_SLOT_ENTRY_SIZE
 #define MAX_RECORD_RUN  48
 
 bool hybrid_slots_init(HybridSlots *map, HybridLog *log, uint64_t capacity)

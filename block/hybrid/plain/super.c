@@ -9,6 +9,7 @@
 
 #define SECOND_REPLICA  (HYBRID_SUPER_AREA - 2 * HYBRID_SUPER_SIZE)
 #define CHECKED_FROM    16
+#define IMAGE_ID_AT     56
 #define HEADER_SIZE     112
 #define FIELD_HEADER    4
 #define LINK_SIZE       34
@@ -352,6 +353,20 @@ const char *hybrid_super_decode(HybridSuper *super, const uint8_t *area,
                            "it is not in hybrid format";
     }
     return decode_copy(super, &best);
+}
+
+HybridCopyState hybrid_super_judge(const HybridSuper *super,
+                                   const uint8_t *copy)
+{
+    HybridReader body;
+    uint64_t generation;
+
+    if (memcmp(copy, HYBRID_MAGIC, HYBRID_MAGIC_SIZE) != 0 ||
+        memcmp(copy + IMAGE_ID_AT, super->image_id, HYBRID_ID_SIZE) != 0) {
+        return HYBRID_COPY_DESTROYED;
+    }
+    return verify_copy(copy, &body, &generation) ? HYBRID_COPY_INTACT :
+                                                   HYBRID_COPY_TORN;
 }
 
 static void append_feature(GString *names, const HybridSuper *super,
