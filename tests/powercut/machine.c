@@ -1,0 +1,155 @@
+/* SPDX-License-Identifier: GPL-2.0-or-later */
+/*
+ * Creating and opening the image on the devices
+ */
+
+#include "qemu/osdep.h"
+#include "block/block_int.h"
+#include "hybrid/super.h"
+#include "qapi/error.h"
+#include "qapi/qapi-commands-hybrid.h"
+#include "qobject/qdict.h"
+#include "powercut.h"
+
+/* Rounds of the event loop; minutes on its clock, if nothing happens */
+#define PATIENCE 1000000
+
+typedef struct Creation {
+    BlockdevCreateOptions options;
+    bool done;
+} Creation;
+
+static void open_nodes(Machine *machine)
+{
+    for (unsigned file = 0; file < FILES; file++) {
+        QDict *options = qdict_new();
+
+        qdict_put_str(options, "driver", "powercut");
+        qdict_put_str(options, "node-name", file_name(file));
+        machine->nodes[file] = bdrv_open(NULL, NULL, options,
+                                         BDRV_O_RDWR | BDRV_O_UNMAP,
+                                         &error_abort);
+    }
+}
+
+void machine_close(Machine *machine)
+{
+    g_clear_pointer(&machine->blk, blk_unref);
+    for (unsigned file = 0; file < FILES; file++) {
+        bdrv_unref(machine->nodes[file]);
+    }
+}
+
+static void coroutine_fn create_entry(void *opaque)
+{
+    Creation *creation = opaque;
+
+    bdrv_find_format("hybrid")->bdrv_co_create(&creation->options,
+                                               &error_abort);
+    creation->done = true;
+}
+
+void machine_create(const Setup *setup, uint64_t size, const char *base)
+{
+    Creation creation = { .options.driver = BLOCKDEV_DRIVER_HYBRID };
+    BlockdevCreateOptionsHybrid *options = &creation.options.u.hybrid;
+    HybridNewTier **places[HYBRID_LEVELS] = {
+        &options->ram, &options->fast, &options->warm, &options->archive,
+    };
+    HybridNewTier tiers[HYBRID_LEVELS];
+    BlockdevRef refs[FILES];
+    Machine machine = { 0 };
+
+    for (unsigned file = 0; file < FILES; file++) {
+        content_clear(&devices[file].content);
+        refs[file] = (BlockdevRef) { QTYPE_QSTRING };
+        refs[file].u.reference = (char *)file_name(file);
+    }
+    *options = (BlockdevCreateOptionsHybrid) {
+        .file = &refs[HOME],
+        .size = size,
+        .backing_file = (char *)base,
+        .has_backing_fmt = base,
+        .backing_fmt = BLOCKDEV_DRIVER_RAW,
+        .has_write_mode = true,
+        .write_mode = setup->writethrough ? HYBRID_WRITE_MODE_WRITETHROUGH :
+                                            HYBRID_WRITE_MODE_WRITEBACK,
+    };
+    for (unsigned level = 0; level < HYBRID_LEVELS; level++) {
+        /* A long path makes a superblock that can tear. */
+        g_autofree char *path = g_strnfill(one_in(2) ? 900 : 9, '/');
+
+        tiers[level] = (HybridNewTier) {
+            .filename = (char *)g_intern_string(path),
+            .node = &refs[level],
+            .has_size = level != HYBRID_LEVEL_ARCHIVE,
+            .size = (one_in(4) ? 6 : 4) * MiB,
+        };
+        *places[level] = setup->tiers & BIT(level) ? &tiers[level] : NULL;
+    }
+
+    open_nodes(&machine);
+    qemu_coroutine_enter(qemu_coroutine_create(create_entry, &creation));
+    while (!creation.done) {
+        run_a_little();
+    }
+    machine_close(&machine);
+}
+
+/* The devices have no paths, so the options have to name the image's tiers. */
+static void name_tiers(QDict *options)
+{
+    static uint8_t area[HYBRID_SUPER_AREA];
+    static HybridSuper super;
+    const char *problem;
+    unsigned replicas;
+
+    content_read(&devices[HOME].content, 0, sizeof(area), area);
+    problem = hybrid_super_decode(&super, area, &replicas);
+    if (problem) {
+        fail("home: %s", problem);
+    }
+    for (unsigned level = 0; level < HYBRID_LEVELS; level++) {
+        if (super.tiers[level].present &&
+            !qdict_haskey(options, file_name(level))) {
+            qdict_put_str(options, file_name(level), file_name(level));
+        }
+    }
+}
+
+void machine_open(Machine *machine, QDict *options, int flags)
+{
+    Error *err = NULL;
+
+    open_nodes(machine);
+    qdict_put_str(options, "driver", "hybrid");
+    qdict_put_str(options, "node-name", IMAGE);
+    qdict_put_str(options, "file", file_name(HOME));
+    name_tiers(options);
+    machine->blk = blk_new_open(NULL, NULL, options, flags, &err);
+    if (!machine->blk) {
+        fail("it does not open: %s", error_get_pretty(err));
+    }
+    blk_set_enable_write_cache(machine->blk, true);
+}
+
+HybridStatus *machine_status(void)
+{
+    return qmp_query_hybrid(IMAGE, &error_abort);
+}
+
+void machine_wait_for_mover(void)
+{
+    for (unsigned i = 0; i < PATIENCE; i++) {
+        g_autoptr(HybridStatus) status = machine_status();
+
+        if (!status->pending_bytes) {
+            return;
+        }
+        if (status->mover_error) {
+            fail("the mover fails: %s", status->mover_error);
+        }
+        run_a_little();
+    }
+    fail("the mover never finishes");
+}

@@ -1,0 +1,15 @@
+# SPDX-License-Identifier: GPL-2.0-or-later
+#
+# Read by QEMU's build.  With a clock of its own and no worker threads, the
+# program does the same for the same seed.
+
+executable('hybrid-powercut',
+           files('content.c', 'device.c', 'history.c', 'machine.c', 'main.c',
+                 'model.c', 'verify.c', 'workload.c'),
+           c_args: hybrid_c_args,
+           link_args: ['@block.syms', '-Wl,--wrap=clock_gettime',
+                       '-Wl,--wrap=thread_pool_submit_co'],
+           link_depends: block_syms,
+           dependencies: [authz, blockdev, crypto, io, qom, qemuutil,
+                          hybrid_parts['plain']],
+           build_by_default: false)

@@ -1,0 +1,121 @@
+/* SPDX-License-Identifier: GPL-2.0-or-later */
+/*
+ * What the guest may read after a cut
+ *
+ * A sector holds the last change that a completed flush covered, or any change
+ * begun after that one.  The workload never has two in flight for one sector.
+ */
+
+#include "qemu/osdep.h"
+#include "powercut.h"
+
+#define WORDS (SECTOR / sizeof(uint64_t))
+
+/* Odd values do not compress. */
+static void fill_sector(uint64_t *words, uint64_t sector, uint32_t value)
+{
+    uint64_t word = value == VALUE_ZERO ? 0 : sector << 32 | value;
+    uint64_t step = value % 2 ? word * 0x9e3779b97f4a7c15ull : 0;
+
+    for (unsigned i = 0; i < WORDS; i++, word += step) {
+        words[i] = word;
+    }
+}
+
+void fill_sectors(uint8_t *data, uint64_t offset, uint64_t bytes,
+                  uint32_t value)
+{
+    for (uint64_t done = 0; done < bytes; done += SECTOR) {
+        fill_sector((uint64_t *)(data + done), (offset + done) / SECTOR, value);
+    }
+}
+
+uint32_t sector_value(const uint8_t *data, uint64_t sector)
+{
+    static uint64_t expected[WORDS];
+    uint64_t first = ldq_he_p(data);
+
+    fill_sector(expected, sector, first);
+    if (memcmp(data, expected, SECTOR) != 0) {
+        fail("sector %" PRIu64 " holds what was never written there; it starts "
+             "with %#" PRIx64, sector, first);
+    }
+    return first;
+}
+
+static void make_flushed(Model *model, const Event *change)
+{
+    for (uint64_t sector = change->offset / SECTOR;
+         sector < (change->offset + change->bytes) / SECTOR; sector++) {
+        model->flushed.value[sector] = change->value;
+        model->flushed_tick[sector] = change->begun;
+    }
+    if (change->disk_size) {
+        model->flushed.size = change->disk_size;
+    }
+}
+
+void model_follow(Model *model, Event *event)
+{
+    GPtrArray *unflushed = model->unflushed;
+    unsigned kept = 0;
+
+    switch (event->type) {
+    case GUEST_CHANGE:
+        g_ptr_array_add(unflushed, event);
+        break;
+    case GUEST_FLUSH:
+        for (unsigned i = 0; i < unflushed->len; i++) {
+            Event *change = unflushed->pdata[i];
+
+            if (change->ended < event->begun) {
+                make_flushed(model, change);
+            } else {
+                unflushed->pdata[kept++] = change;
+            }
+        }
+        g_ptr_array_set_size(unflushed, kept);
+        break;
+    default:
+        assert(event->type == GUEST_SAW);
+        model->flushed = *(Disk *)event->data;
+        g_ptr_array_set_size(unflushed, 0);
+    }
+}
+
+static bool is_unflushed_value(const Model *model, uint64_t sector,
+                               uint32_t value)
+{
+    for (unsigned i = 0; i < model->unflushed->len; i++) {
+        const Event *change = model->unflushed->pdata[i];
+
+        if (change->value == value &&
+            sector * SECTOR - change->offset < change->bytes &&
+            change->begun > model->flushed_tick[sector]) {
+            return true;
+        }
+    }
+    return false;
+}
+
+void model_check(const Model *model, const Disk *disk)
+{
+    bool known_size = disk->size == model->flushed.size;
+
+    for (unsigned i = 0; i < model->unflushed->len; i++) {
+        known_size |= ((Event *)model->unflushed->pdata[i])->disk_size ==
+                      disk->size;
+    }
+    if (!known_size) {
+        fail("the disk has %" PRIu64 " bytes, not %" PRIu64, disk->size,
+             model->flushed.size);
+    }
+    for (uint64_t sector = 0; sector < disk->size / SECTOR; sector++) {
+        if (disk->value[sector] != model->flushed.value[sector] &&
+            !is_unflushed_value(model, sector, disk->value[sector])) {
+            fail("sector %" PRIu64 " (block %" PRIu64 ") holds value %u, but "
+                 "%u was flushed", sector, sector * SECTOR / HYBRID_BLOCK_SIZE,
+                 disk->value[sector], model->flushed.value[sector]);
+        }
+    }
+}

@@ -1,0 +1,408 @@
+/* SPDX-License-Identifier: GPL-2.0-or-later */
+/*
+ * What the guest and its administrator do in a session
+ *
+ * A new feature joins with a function and a line in @operations.
+ */
+
+#include "qemu/osdep.h"
+#include "block/block_int.h"
+#include "qapi/error.h"
+#include "qapi/qapi-commands-hybrid.h"
+#include "qemu/bitmap.h"
+#include "qobject/qdict.h"
+#include "powercut.h"
+
+#define VALUE_UNKNOWN   UINT32_MAX
+#define PATIENCE        10000000
+
+typedef struct Guest {
+    Machine *machine;
+    Disk now;
+    DECLARE_BITMAP(busy, MAX_SECTORS);
+    unsigned in_flight;
+    unsigned depth;
+    uint64_t hot_offset;
+    uint64_t hot_bytes;
+    bool may_fail;
+} Guest;
+
+typedef enum RequestType {
+    READ,
+    WRITE,
+    ZERO,
+    DISCARD,
+    FLUSH,
+} RequestType;
+
+typedef struct Request {
+    Guest *guest;
+    RequestType type;
+    uint64_t offset;
+    uint64_t bytes;
+    uint32_t value;
+    BdrvRequestFlags flags;
+} Request;
+
+static void expect_success(const Guest *guest, int ret, const char *what)
+{
+    if (ret < 0 && !guest->may_fail) {
+        fail("%s fails: %s", what, strerror(-ret));
+    }
+}
+
+static void set_values(Guest *guest, const Event *change)
+{
+    for (uint64_t at = 0; at < change->bytes; at += SECTOR) {
+        guest->now.value[(change->offset + at) / SECTOR] =
+            change->ended == NEVER ? VALUE_UNKNOWN : change->value;
+    }
+}
+
+static int coroutine_fn co_read(const Request *r)
+{
+    g_autofree uint8_t *data = g_malloc(r->bytes);
+    int ret = blk_co_pread(r->guest->machine->blk, r->offset, r->bytes, data, 0);
+
+    for (uint64_t at = 0; ret == 0 && at < r->bytes; at += SECTOR) {
+        uint64_t sector = (r->offset + at) / SECTOR;
+        uint32_t expected = r->guest->now.value[sector];
+        uint32_t value = sector_value(data + at, sector);
+
+        if (value != expected && expected != VALUE_UNKNOWN) {
+            fail("the running guest reads value %u in sector %" PRIu64
+                 ", not %u", value, sector, expected);
+        }
+    }
+    return ret;
+}
+
+static int coroutine_fn co_change(const Request *r)
+{
+    BlockBackend *blk = r->guest->machine->blk;
+    Event *change = record((Event) {
+        .type = GUEST_CHANGE,
+        .offset = r->offset,
+        .bytes = r->bytes,
+        .value = r->value,
+    });
+    int ret;
+
+    if (r->type == WRITE) {
+        g_autofree uint8_t *data = g_malloc(r->bytes);
+
+        fill_sectors(data, r->offset, r->bytes, r->value);
+        ret = blk_co_pwrite(blk, r->offset, r->bytes, data, r->flags);
+    } else if (r->type == ZERO) {
+        ret = blk_co_pwrite_zeroes(blk, r->offset, r->bytes, r->flags);
+    } else {
+        ret = blk_co_pdiscard(blk, r->offset, r->bytes, 0);
+    }
+    change->ended = ret < 0 ? NEVER : next_tick();
+    set_values(r->guest, change);
+    return ret;
+}
+
+static int coroutine_fn co_flush(const Request *r)
+{
+    Event flush = { .type = GUEST_FLUSH, .begun = next_tick() };
+    int ret = blk_co_flush(r->guest->machine->blk);
+
+    if (ret == 0) {
+        record(flush);
+    }
+    return ret;
+}
+
+static void coroutine_fn request_entry(void *opaque)
+{
+    g_autofree Request *r = opaque;
+    int ret = r->type == READ ? co_read(r) :
+              r->type == FLUSH ? co_flush(r) : co_change(r);
+
+    expect_success(r->guest, ret, "a request");
+    bitmap_clear(r->guest->busy, r->offset / SECTOR, r->bytes / SECTOR);
+    r->guest->in_flight--;
+}
+
+static void wait_for_requests(Guest *guest, unsigned left)
+{
+    for (unsigned i = 0; guest->in_flight > left; i++) {
+        if (i == PATIENCE) {
+            fail("a request hangs");
+        }
+        run_a_little();
+    }
+}
+
+static void submit(Request r)
+{
+    Guest *guest = r.guest;
+    uint64_t end = (r.offset + r.bytes) / SECTOR;
+
+    wait_for_requests(guest, guest->depth - 1);
+    while (find_next_bit(guest->busy, end, r.offset / SECTOR) < end) {
+        wait_for_requests(guest, guest->in_flight - 1);
+    }
+    bitmap_set(guest->busy, r.offset / SECTOR, r.bytes / SECTOR);
+    guest->in_flight++;
+    qemu_coroutine_enter(qemu_coroutine_create(request_entry,
+                                               g_memdup2(&r, sizeof(r))));
+}
+
+/* Mostly small, and mostly in the hot part of the disk. */
+static Request random_request(Guest *guest, RequestType type, uint32_t unit)
+{
+    uint32_t longest = one_in(24) ? 2 * MiB : one_in(4) ? 256 * KiB : 16 * KiB;
+    uint64_t size = guest->now.size;
+    uint64_t offset = one_in(3) ? pick(size) :
+                      (guest->hot_offset + pick(guest->hot_bytes)) % size;
+    uint64_t bytes = ROUND_UP(1 + pick(longest), unit);
+
+    offset = ROUND_DOWN(offset, unit);
+    return (Request) { guest, type, offset, MIN(bytes, size - offset) };
+}
+
+static uint32_t random_unit(void)
+{
+    return one_in(4) ? SECTOR : HYBRID_BLOCK_SIZE;
+}
+
+/* Some come back, to meet the previous versions on a tier. */
+static uint32_t random_value(void)
+{
+    return one_in(3) ? pick(VALUE_FIRST + 2) : VALUE_FIRST + pick(1 << 30);
+}
+
+static void op_read(Guest *guest)
+{
+    Request r = random_request(guest, READ, random_unit());
+
+    /* What is read again gets promoted. */
+    for (unsigned times = 1 + pick(3); times; times--) {
+        submit(r);
+    }
+}
+
+static void op_write(Guest *guest)
+{
+    Request r = random_request(guest, WRITE, random_unit());
+
+    r.value = random_value();
+    submit(r);
+}
+
+static void op_write_compressed(Guest *guest)
+{
+    Request r = random_request(guest, WRITE, HYBRID_CHUNK_SIZE);
+
+    r.value = random_value() & (one_in(4) ? ~0u : ~1u);
+    r.flags = BDRV_REQ_WRITE_COMPRESSED;
+    submit(r);
+}
+
+static void op_zero(Guest *guest)
+{
+    Request r = random_request(guest, ZERO, random_unit());
+
+    r.flags = one_in(2) ? BDRV_REQ_MAY_UNMAP : 0;
+    submit(r);
+}
+
+static void op_discard(Guest *guest)
+{
+    Request r = random_request(guest, DISCARD, one_in(16) ? HYBRID_EXTENT_SIZE :
+                                                            HYBRID_BLOCK_SIZE);
+
+    /* The block layer drops the discard of a short last block. */
+    r.bytes = ROUND_DOWN(r.bytes, HYBRID_BLOCK_SIZE);
+    submit(r);
+}
+
+static void op_flush(Guest *guest)
+{
+    if (one_in(2)) {
+        wait_for_requests(guest, 0);
+    }
+    submit((Request) { guest, FLUSH });
+}
+
+/* Enough commits to bring a savepoint on. */
+static void op_many_commits(Guest *guest)
+{
+    for (unsigned i = 0; i < 300; i++) {
+        Request r = random_request(guest, one_in(2) ? WRITE : ZERO,
+                                   HYBRID_BLOCK_SIZE);
+
+        r.bytes = MIN(r.bytes, HYBRID_BLOCK_SIZE);
+        r.value = r.type == WRITE ? random_value() : VALUE_ZERO;
+        submit(r);
+        wait_for_requests(guest, 0);
+        submit((Request) { guest, FLUSH });
+    }
+}
+
+/* More blocks than a commit can vouch for. */
+static void op_many_writes(Guest *guest)
+{
+    for (unsigned i = 0; i < 100; i++) {
+        Request r = random_request(guest, WRITE, 4 * HYBRID_BLOCK_SIZE);
+
+        r.bytes = MIN(r.bytes, 4 * HYBRID_BLOCK_SIZE);
+        r.value = random_value();
+        submit(r);
+    }
+}
+
+static void op_idle(Guest *guest)
+{
+    run_for(pick(600));
+}
+
+/* The mover works on these under their own name for a while. */
+static void let_it_work(void)
+{
+    run_for(pick(300));
+}
+
+static void op_write_back(Guest *guest)
+{
+    qmp_hybrid_writeback(IMAGE, NULL);
+    let_it_work();
+}
+
+/* Refused without a tier, or beyond the pins' share. */
+static void op_pin(Guest *guest)
+{
+    Request r = random_request(guest, READ, 16 * HYBRID_BLOCK_SIZE);
+
+    if (one_in(3)) {
+        qmp_hybrid_unpin(IMAGE, r.offset, guest->now.size - r.offset, NULL);
+    } else {
+        qmp_hybrid_pin(IMAGE, r.offset, r.bytes, NULL);
+    }
+    let_it_work();
+}
+
+static void op_boot(Guest *guest)
+{
+    qmp_hybrid_boot_begin(IMAGE, NULL);
+    for (unsigned i = pick(20); i; i--) {
+        op_read(guest);
+    }
+    qmp_hybrid_boot_end(IMAGE, NULL);
+    let_it_work();
+}
+
+/* What a live migration does to the image, at both of its ends. */
+static void op_hand_over(Guest *guest)
+{
+    BlockDriverState *bs = blk_bs(guest->machine->blk);
+    Error *err = NULL;
+    int ret;
+
+    if (guest->may_fail) {
+        return;
+    }
+    wait_for_requests(guest, 0);
+    bdrv_drained_begin(bs);
+    blk_set_force_allow_inactivate(guest->machine->blk);
+    ret = bdrv_inactivate(bs, &err);
+    bdrv_drained_end(bs);
+    if (ret == 0) {
+        GRAPH_RDLOCK_GUARD_MAINLOOP();
+        ret = bdrv_activate(bs, &err);
+    }
+    if (ret < 0) {
+        fail("handing over: %s", error_get_pretty(err));
+    }
+}
+
+static const struct {
+    const char *name;
+    unsigned weight;
+    void (*run)(Guest *guest);
+} operations[] = {
+    { "read",           200,    op_read },
+    { "write",          500,    op_write },
+    { "compress",       30,     op_write_compressed },
+    { "zero",           60,     op_zero },
+    { "discard",        60,     op_discard },
+    { "flush",          150,    op_flush },
+    { "many-commits",   2,      op_many_commits },
+    { "many-writes",    4,      op_many_writes },
+    { "idle",           20,     op_idle },
+    { "write-back",     8,      op_write_back },
+    { "pin",            10,     op_pin },
+    { "boot",           4,      op_boot },
+    { "hand-over",      2,      op_hand_over },
+};
+
+static void put_one_of(QDict *options, const char *name, const char *values)
+{
+    g_auto(GStrv) list = g_strsplit(values, " ", 0);
+
+    qdict_put_str(options, name, list[pick(g_strv_length(list))]);
+}
+
+QDict *workload_options(void)
+{
+    QDict *options = qdict_new();
+
+    put_one_of(options, "dirty-share", "0 5 50 100");
+    put_one_of(options, "idle-ms", "0 200 5000");
+    return options;
+}
+
+/* Starts a fault, or ends the one that there is. */
+static void change_fault(Guest *guest)
+{
+    unsigned file = one_in(2) ? HYBRID_LEVEL_FAST :
+                    one_in(2) ? HOME : pick(HYBRID_LEVELS);
+    Fault fault = 1 + pick(FAULTS - 1);
+
+    for (unsigned i = 0; i < FILES; i++) {
+        if (devices[i].fault) {
+            devices[i].fault = FAULT_NONE;
+            narrate("%u: %s works again", trace->len, file_name(i));
+            return;
+        }
+    }
+    devices[file].fault = fault;
+    narrate("%u: %s gets fault %u", trace->len, file_name(file), fault);
+
+    /* A fast tier that can still be read costs the guest no request. */
+    guest->may_fail |= file >= HYBRID_FAST_LEVELS || fault == FAULT_DEAD;
+}
+
+void workload_run(Machine *machine, const Disk *disk, unsigned steps,
+                  bool with_faults)
+{
+    g_autofree Guest *guest = g_new0(Guest, 1);
+    unsigned weights[ARRAY_SIZE(operations)], total = 0;
+
+    guest->machine = machine;
+    guest->now = *disk;
+    guest->depth = one_in(3) ? 1 : 8;
+    guest->hot_offset = pick(disk->size);
+    guest->hot_bytes = 64 * KiB << pick(7);
+
+    /* Sessions differ in what they leave out, and in what they overdo. */
+    for (unsigned i = 0; i < ARRAY_SIZE(operations); i++) {
+        weights[i] = operations[i].weight * pick(4) + 1;
+        total += weights[i];
+    }
+    while (steps--) {
+        unsigned i = 0;
+
+        for (unsigned n = pick(total); n >= weights[i]; i++) {
+            n -= weights[i];
+        }
+        if (with_faults && one_in(40)) {
+            change_fault(guest);
+        }
+        activity = operations[i].name;
+        operations[i].run(guest);
+    }
+    wait_for_requests(guest, 0);
+}
