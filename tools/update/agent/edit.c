@@ -1,0 +1,163 @@
+/* SPDX-License-Identifier: GPL-2.0-or-later */
+/* Changes to names and attributes */
+
+#include "agent.h"
+
+enum {
+    ATTR_PATH, ATTR_UID, ATTR_GID, ATTR_MODE, ATTR_ATIME, ATTR_ATIME_NS,
+    ATTR_MTIME, ATTR_MTIME_NS, ATTR_FLAGS, ATTR_PROJECT, ATTR_XATTRS,
+};
+
+static void set_flags(const char *path, int mask, int wanted)
+{
+    int fd = open_path(path, O_RDONLY), flags = 0;
+
+    if (ioctl(fd, FS_IOC_GETFLAGS, &flags)) {
+        check(!wanted, "set the flags of", path);
+    } else if ((flags & mask) != wanted) {
+        flags = (flags & ~mask) | wanted;
+        check(!ioctl(fd, FS_IOC_SETFLAGS, &flags), "set the flags of", path);
+    }
+    close(fd);
+}
+
+static void set_project(const char *path, uint32_t project)
+{
+    int fd = open_path(path, O_RDONLY);
+    struct fsxattr extra;
+
+    if (ioctl(fd, FS_IOC_FSGETXATTR, &extra)) {
+        check(!project, "set the project of", path);
+    } else if (extra.fsx_projid != project) {
+        extra.fsx_projid = project;
+        check(!ioctl(fd, FS_IOC_FSSETXATTR, &extra),
+              "set the project of", path);
+    }
+    close(fd);
+}
+
+/* unlock PATH: lifts the flags that stand in the way of changes */
+void do_unlock(Args args)
+{
+    set_flags(args.v[0].data,
+              FS_IMMUTABLE_FL | FS_APPEND_FL | FS_PROJINHERIT_FL, 0);
+}
+
+/* remove PATH: a file or an empty folder */
+void do_remove(Args args)
+{
+    const char *path = args.v[0].data;
+
+    check(!remove(enter(path)), "remove", path);
+}
+
+/* make PATH TYPE RDEV: an empty folder or file, a device, FIFO or socket */
+void do_make(Args args)
+{
+    const char *path = args.v[0].data, *name = enter(path);
+    mode_t type = number(&args.v[1]);
+
+    check(!(S_ISDIR(type) ? mkdir(name, 0700)
+                          : mknod(name, type | 0600, number(&args.v[2]))),
+          "create", path);
+}
+
+/* symlink PATH TARGET */
+void do_symlink(Args args)
+{
+    const char *path = args.v[0].data;
+
+    check(!symlink(args.v[1].data, enter(path)), "create", path);
+}
+
+static void add_name(Args args, bool keep_old)
+{
+    const char *to = args.v[1].data, *old_name = enter(args.v[0].data);
+    int dir = open(".", O_PATH | O_DIRECTORY);
+    const char *name = enter(to);
+
+    check(dir >= 0 && !(keep_old ? linkat(dir, old_name, AT_FDCWD, name, 0)
+                                 : renameat(dir, old_name, AT_FDCWD, name)),
+          "create", to);
+    close(dir);
+}
+
+/* link FROM TO */
+void do_link(Args args)
+{
+    add_name(args, true);
+}
+
+/* rename FROM TO */
+void do_rename(Args args)
+{
+    add_name(args, false);
+}
+
+static bool has_key(Args args, const char *key)
+{
+    for (uint32_t i = ATTR_XATTRS; i + 1 < args.count; i += 2) {
+        if (!strcmp(args.v[i].data, key)) {
+            return true;
+        }
+    }
+    return false;
+}
+
+static void set_xattrs(const char *name, Args args)
+{
+    static char keys[XATTR_MAX];
+    const char *path = args.v[ATTR_PATH].data;
+    ssize_t len = llistxattr(name, NULL, 0);
+
+    if (len > 0) {
+        len = llistxattr(name, keys, sizeof(keys));
+    }
+    check(len >= 0 || errno == EOPNOTSUPP, "list the attributes of", path);
+    for (ssize_t i = 0; i < len; i += strlen(keys + i) + 1) {
+        if (!has_key(args, keys + i) &&
+            strncmp(keys + i, "trusted.SGI_ACL_", 16) != 0) {
+            check(!lremovexattr(name, keys + i),
+                  "remove an attribute of", path);
+        }
+    }
+    for (uint32_t i = ATTR_XATTRS; i + 1 < args.count; i += 2) {
+        check(!lsetxattr(name, args.v[i].data, args.v[i + 1].data,
+                         args.v[i + 1].len, 0), "set an attribute of", path);
+    }
+}
+
+/*
+ * attrs PATH UID GID MODE ATIME NS MTIME NS FLAGS PROJECT [KEY VALUE]...
+ *
+ * The order matters: a new owner clears capabilities and set-id bits, and
+ * the immutable flag forbids all the rest.
+ */
+void do_attrs(Args args)
+{
+    const char *path = args.v[ATTR_PATH].data, *name = enter(path);
+    uid_t uid = number(&args.v[ATTR_UID]);
+    gid_t gid = number(&args.v[ATTR_GID]);
+    mode_t mode = number(&args.v[ATTR_MODE]);
+    const struct timespec times[] = {
+        { number(&args.v[ATTR_ATIME]), number(&args.v[ATTR_ATIME_NS]) },
+        { number(&args.v[ATTR_MTIME]), number(&args.v[ATTR_MTIME_NS]) },
+    };
+    struct stat st;
+
+    check(!lstat(name, &st), "examine", path);
+    if (st.st_uid != uid || st.st_gid != gid) {
+        check(!lchown(name, uid, gid), "set the owner of", path);
+    }
+    set_xattrs(name, args);
+    check(!lstat(name, &st), "examine", path);
+    if (!S_ISLNK(st.st_mode) && (st.st_mode & 07777) != mode) {
+        check(!chmod(name, mode), "set the mode of", path);
+    }
+    check(!utimensat(AT_FDCWD, name, times, AT_SYMLINK_NOFOLLOW),
+          "set the times of", path);
+    if (S_ISREG(st.st_mode) || S_ISDIR(st.st_mode)) {
+        set_project(path, number(&args.v[ATTR_PROJECT]));
+        set_flags(path, USER_FLAGS, number(&args.v[ATTR_FLAGS]));
+    }
+}

@@ -1,0 +1,10 @@
+# SPDX-License-Identifier: GPL-2.0-or-later
+"""Failures that are told to the user, without a traceback."""
+
+
+class UpdateError(Exception):
+    """Something went wrong; the message says what."""
+
+
+class Refused(UpdateError):
+    """The guest cannot be updated safely as it is."""

@@ -1,0 +1,211 @@
+# SPDX-License-Identifier: GPL-2.0-or-later
+"""Updates guests in batches that share an appliance.
+
+One guest's failure never stops the others.
+"""
+
+import json
+import time
+from collections import deque
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing, contextmanager, suppress
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+
+from . import images, publish, switch
+from .bases import Cache
+from .errors import Refused, UpdateError
+from .files import beside, write_atomically
+from .guest import GuestMerge, Options
+from .images import Image, View
+from .merge.plan import Step
+from .merge.tree import Side
+from .programs import NbdServer
+from .ranges import Ranges
+from .report import Display, Report
+from .session import Session
+
+REPORT = ".update-report"
+
+
+@contextmanager
+def reporting(report: Report) -> Iterator[None]:
+    """Counts the time, and turns a failure into the guest's outcome."""
+    start = time.monotonic()
+    try:
+        yield
+    except (UpdateError, OSError) as error:
+        if report.status in ("updated", "rolled-back"):
+            report.steps.append(Step("note", "the host", str(error)))
+        else:
+            refused = isinstance(error, Refused)
+            report.status = "refused" if refused else "failed"
+            report.message = str(error)
+    finally:
+        report.seconds += time.monotonic() - start
+
+
+@dataclass
+class _Job:
+    report: Report
+    guest: Image
+    old: Image
+    new: Image
+    view: View
+    target: NbdServer | None    # none in a dry run
+
+
+@dataclass
+class Fleet:
+    base: Image | None          # none: whatever is published for each guest
+    options: Options
+    dry_run: bool
+    batch_size: int
+    cache: Cache
+    display: Display
+    tell: Callable[[Report], None]
+
+    def update(self, paths: list[Path]) -> None:
+        waiting = deque(paths)
+        while waiting:
+            with Session(self.cache, self.display) as session:
+                jobs: list[tuple[_Job, ExitStack]] = []
+                while waiting and len(jobs) < self.batch_size:
+                    report = Report(waiting.popleft())
+                    held = session.enter_context(ExitStack())
+                    job = None
+                    with reporting(report):
+                        # Waiting with a lock in hand could be for ever
+                        job = self._prepare(report, session, held,
+                                            wait=not self.base and not jobs)
+                    if job:
+                        jobs.append((job, held))
+                    else:
+                        self._finish(report, held)
+                session.callback(session.stop_appliance)
+                waiting.extendleft(reversed(self._run_batch(session, jobs)))
+
+    def _prepare(self, report: Report, session: Session, held: ExitStack,
+                 wait: bool) -> _Job | None:
+        """What `held` takes is released when the guest is finished."""
+        path = report.image.resolve(strict=True)
+        guest = images.inspect(path)
+        old = images.base_of(guest)
+        new = self.base or publish.newest(old)
+        if new.identity != old.identity and not self.dry_run:
+            held.enter_context(switch.exclusive(path, wait))
+            guest = images.inspect(path)
+            old = images.base_of(guest)
+            switch.clean_up(path)
+        report.base = new.path
+        if new.identity == old.identity:
+            report.status = "current"
+            return None
+        if new.depth_of(guest) is not None:
+            raise Refused("the new base is this very image, or lies on it")
+        if not self.base and _was_rolled_back(path, new):
+            report.status = "held"
+            report.message = (f"it was rolled back from {new.path}; use "
+                              "--base to take that version again")
+            return None
+
+        session.base(old)
+        session.base(new)
+        view = held.enter_context(closing(View(guest, session.new_socket())))
+        report.steps += [Step("note", "the image", note)
+                         for note in images.left_behind(guest)]
+        target = None
+        if not self.dry_run:
+            held.callback(switch.clean_up, path)
+            successor = beside(path, switch.NEXT)
+            images.create_successor(guest, new, successor)
+            target = images.serve(successor, guest.format,
+                                  session.new_socket())
+            held.callback(target.stop)
+            session.sockets.append(target.socket)
+        session.sockets.append(view.socket)
+        return _Job(report, guest, old, new, view, target)
+
+    def _run_batch(self, session: Session,
+                   jobs: list[tuple[_Job, ExitStack]]) -> list[Path]:
+        """Returns the guests that were not reached, if the appliance died."""
+        for i, (job, held) in enumerate(jobs):
+            appliance = None
+            with reporting(job.report):
+                appliance = session.launch()
+                session.upgrade(job.old, job.new)
+                job.report.status = "planned"
+            # What is done once for all is no part of any one guest's time
+            job.report.seconds = 0
+            if job.report.status == "planned":
+                with reporting(job.report):
+                    self._merge(session, job)
+            self._finish(job.report, held)
+            if not (appliance and appliance.alive()):
+                return [job.report.image for job, _ in jobs[i + 1:]]
+        return []
+
+    def _merge(self, session: Session, job: _Job) -> None:
+        report, base = job.report, session.base(job.new)
+        self.display.subject = str(report.image)
+        drives = {Side.OLD: session.drive(session.base(job.old).socket),
+                  Side.GUEST: session.drive(job.view.socket),
+                  Side.BASE: session.drive(base.socket)}
+        with closing(GuestMerge(
+                session.upgrade(job.old, job.new), drives,
+                partial(job.view.written_over, job.old), self.options, report,
+                self.display)) as merge:
+            merge.plan()
+            if report.conflicts:
+                report.status = "conflict"
+            if report.conflicts or not job.target:
+                return
+            merge.apply(session.drive(job.target.socket),
+                        lambda: Ranges([*job.view.data(), *base.data()]))
+
+        self.display.stage("switching")
+        job.target.check()
+        job.target.stop()
+        successor = beside(job.guest.path, switch.NEXT)
+        images.finish_successor(job.guest, successor)
+        switch.replace(job.guest.path, successor, switch.PREVIOUS)
+        report.status = "updated"
+
+    def _finish(self, report: Report, held: ExitStack) -> None:
+        with reporting(report):
+            held.close()
+        if not self.dry_run and report.base and report.status != "current":
+            # The same report goes to standard output
+            with suppress(OSError):
+                write_atomically(
+                    beside(report.image.resolve(), REPORT),
+                    json.dumps(report.to_json(), indent=2).encode(), 0o600)
+        self.tell(report)
+
+
+def _was_rolled_back(path: Path, new: Image) -> bool:
+    with suppress(UpdateError):
+        undone = images.inspect(beside(path, switch.UNDONE))
+        return images.base_of(undone).identity == new.identity
+    return False
+
+
+def roll_back(image: Path, session: Session) -> Report:
+    report = Report(image)
+    with reporting(report), ExitStack() as held:
+        path = image.resolve(strict=True)
+        held.enter_context(switch.exclusive(path, wait=False))
+        switch.clean_up(path)
+        previous = beside(path, switch.PREVIOUS)
+        if not previous.exists():
+            raise Refused(f"there is no {previous} to go back to")
+        held.callback(switch.clean_up, path)
+        for each in map(images.inspect, (path, previous)):
+            held.enter_context(closing(View(each, session.new_socket())))
+        report.base = images.base_of(each).path
+        switch.replace(path, previous, switch.UNDONE)
+        report.status = "rolled-back"
+        report.message = ("what the guest wrote since the update is in "
+                          f"{beside(path, switch.UNDONE)}")
+    return report

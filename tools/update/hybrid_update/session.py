@@ -1,0 +1,87 @@
+# SPDX-License-Identifier: GPL-2.0-or-later
+"""One launch of the appliance, with the images that it needs."""
+
+import sys
+import tempfile
+from contextlib import ExitStack
+from functools import partial
+from itertools import count
+from pathlib import Path
+
+from .appliance import Appliance
+from .bases import Cache, Contents, Upgrade, survey
+from .disks import Drive
+from .images import Image, View
+from .report import Display
+
+
+class Session(ExitStack):
+    """Attach images first; the appliance starts when a drive is asked for."""
+
+    def __init__(self, cache: Cache, display: Display) -> None:
+        super().__init__()
+        self.cache = cache
+        self.display = display
+        self.sockets: list[Path] = []
+        self._folder = Path(self.enter_context(
+            tempfile.TemporaryDirectory(prefix="qemu-hybrid-update.")))
+        self._numbers = count()
+        self._bases: dict[str, View] = {}
+        self._upgrades: dict[tuple[str, str], Upgrade] = {}
+        self._appliance: Appliance | None = None
+
+    def new_socket(self) -> Path:
+        return self._folder / f"{next(self._numbers)}.sock"
+
+    def base(self, image: Image) -> View:
+        if image.identity not in self._bases:
+            view = self._bases[image.identity] = View(image, self.new_socket())
+            self.callback(view.close)
+            self.sockets.append(view.socket)
+        return self._bases[image.identity]
+
+    def launch(self) -> Appliance:
+        if not self._appliance:
+            self.display.subject = ""
+            self.display.stage("starting the libguestfs appliance")
+            self._appliance = Appliance(self.sockets, self._folder)
+        return self._appliance
+
+    def stop_appliance(self) -> None:
+        if self._appliance:
+            self._appliance.close()
+            self._appliance = None
+
+    def drive(self, socket: Path) -> Drive:
+        appliance = self.launch()
+        return Drive(appliance, appliance.devices[socket])
+
+    def _contents(self, image: Image,
+                  earlier: Image | None = None) -> Contents:
+        if contents := self.cache.get(image.identity):
+            return contents
+        view = self.base(image)
+        origin = None
+        if earlier and image.depth_of(earlier):
+            origin = (self._contents(earlier),
+                      partial(view.written_over, earlier))
+        drive = self.drive(view.socket)
+        self.display.subject = str(image.path)
+        contents = survey(drive, str(image.path), self.display.stage(
+            "listing its files, once for all guests"), origin)
+        try:
+            self.cache.put(image.identity, contents)
+        except OSError as error:
+            self.display.clear()
+            print(f"qemu-hybrid: cannot keep listings in {self.cache.folder}: "
+                  f"{error.strerror}; see --cache-dir", file=sys.stderr)
+        return contents
+
+    def upgrade(self, old: Image, new: Image) -> Upgrade:
+        key = old.identity, new.identity
+        if key not in self._upgrades:
+            self._upgrades[key] = Upgrade(
+                self._contents(old), self._contents(new, old),
+                self.base(new).written_over(old)
+                if new.depth_of(old) else None)
+        return self._upgrades[key]
