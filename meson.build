@@ -49,6 +49,7 @@ subdir('tests/unit')
 
 # Programs of our own that belong in bin/ beside QEMU's.
 extra_programs = []
+subdir('bench/modeldisk')
 subdir('tools/update')
 
 # QEMU's own build knows what is out of date, so it is always asked.
