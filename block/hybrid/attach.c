@@ -13,6 +13,7 @@
 #include "qemu/memalign.h"
 #include "qobject/qdict.h"
 #include "damage.h"
+#include "resize.h"
 
 #define HEAT HYBRID_SECTION_ID(HYBRID_SECTION_HEAT, 0)
 
@@ -252,6 +253,8 @@ static bool accept_missing(HybridTier *tier, Error **errp)
 
     if (!(hybrid_tier_link(tier)->flags & HYBRID_LINK_NEEDED)) {
         if (!(s->bs->open_flags & BDRV_O_INACTIVE) &&
+            !(hybrid_follows_writer(s) &&
+              (s->home.super.flags & HYBRID_STORE_OPEN || s->follower.loads)) &&
             (!tier->needs_format || tier->store.super.self.present)) {
             warn_report("'%s' has all of its data, and %s its %s tier: %s",
                         image, tier->needs_format && bdrv_is_writable(s->bs) ?
@@ -376,6 +379,7 @@ int coroutine_fn hybrid_co_load(BDRVHybridState *s, Error **errp)
     }
     hybrid_assign_roles(s);
     reconcile_stores(s, data_lost);
+    hybrid_fit_pages_to_device(&s->home);
     s->data_lost = data_lost;
     s->readable = true;
     return 0;

@@ -11,7 +11,7 @@
 #include "qapi/error.h"
 #include "qobject/qdict.h"
 #include "qobject/qjson.h"
-#include "hybrid.h"
+#include "exposure.h"
 #include "trace.h"
 
 #define BASE_STAMP HYBRID_SECTION_ID(HYBRID_SECTION_BASE_STAMP, 0)
@@ -111,6 +111,9 @@ void hybrid_base_check(BDRVHybridState *s)
 
     if (base->checked && bs == base->seen && !written) {
         return;
+    }
+    if (!base->checked || bs != base->seen) {
+        hybrid_check_exposure(s);
     }
     base->checked = true;
     base->seen = bs;

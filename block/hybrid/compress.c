@@ -147,6 +147,7 @@ int coroutine_fn hybrid_co_read_chunk(BDRVHybridState *s, HybridStore *store,
     data = g_malloc(HYBRID_CHUNK_SIZE);
     ret = hybrid_co_load_chunk(store, chunk, data);
     if (ret == -EILSEQ && purpose != HYBRID_FOR_MOVER &&
+        hybrid_maps_are_current(s) &&
         !qatomic_xchg(&s->reported_bad_chunk, true)) {
         error_report("'%s' is damaged: the compressed data at offset %" PRIu64
                      " of the disk fails its checksum; qemu-img check lists "

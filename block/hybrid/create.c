@@ -13,14 +13,12 @@
 #include "qapi/qobject-input-visitor.h"
 #include "qemu/cutils.h"
 #include "qemu/option.h"
-#include "qemu/units.h"
 #include "qobject/qdict.h"
 #include "system/block-backend.h"
-#include "hybrid.h"
+#include "defaults.h"
+#include "exposure.h"
 #include "newfile.h"
-
-/* The superblock, the log with its reserve, and something to write to */
-#define MIN_DEVICE_SIZE (8 * MiB)
+#include "resize.h"
 
 #define TIER_OPTS(tier, what)                                               \
     {                                                                       \
@@ -131,14 +129,7 @@ static bool describe_home(Creation *c, Error **errp)
     const BlockdevCreateOptionsHybrid *options = c->options;
     uint64_t image_id[] = { hybrid_random(), hybrid_random() };
 
-    if (options->size > HYBRID_MAX_SIZE || options->size % BDRV_SECTOR_SIZE) {
-        error_setg(errp, "The image size must be a multiple of 512 bytes, and "
-                   "at most %" PRIu64 " TiB", (uint64_t)HYBRID_MAX_SIZE / TiB);
-        return false;
-    }
-    if (options->preallocation != PREALLOC_MODE_OFF) {
-        error_setg(errp, "Unsupported preallocation mode '%s'",
-                   PreallocMode_str(options->preallocation));
+    if (!hybrid_check_size(options->size, errp)) {
         return false;
     }
     hybrid_super_init(&c->super, (uint8_t *)image_id, NULL);
@@ -160,8 +151,13 @@ static int coroutine_fn GRAPH_UNLOCKED co_prepare(Creation *c, Error **errp)
         c->options->ram, c->options->fast, c->options->warm,
         c->options->archive,
     };
+    g_autoptr(HybridNewTier) usual = NULL;
     int ret = describe_home(c, errp) ? 0 : -EINVAL;
 
+    if (ret == 0 && !tiers[HYBRID_LEVEL_FAST]) {
+        ret = hybrid_default_tier(c->home_path, &usual, errp) ? 0 : -EINVAL;
+        tiers[HYBRID_LEVEL_FAST] = usual;
+    }
     hybrid_find_predecessor(&c->old, c->home_path);
     for (unsigned level = 0; level < HYBRID_LEVELS && ret == 0; level++) {
         if (tiers[level]) {
@@ -182,7 +178,7 @@ static int coroutine_fn GRAPH_UNLOCKED co_write(Creation *c, Error **errp)
 
     WITH_GRAPH_RDLOCK_GUARD() {
         if (hybrid_has_fixed_length(home) &&
-            bdrv_co_getlength(home) < MIN_DEVICE_SIZE) {
+            bdrv_co_getlength(home) < HYBRID_MIN_DEVICE) {
             error_setg(errp, "'%s' cannot grow, and is smaller than 8 MiB",
                        home->filename);
             return -ENOSPC;
@@ -198,11 +194,17 @@ static int coroutine_fn GRAPH_UNLOCKED co_write(Creation *c, Error **errp)
             WITH_GRAPH_RDLOCK_GUARD() {
                 hybrid_note_paths(super, c->home_path,
                                   hybrid_host_path(blk_bs(file->blk)));
+                hybrid_warn_if_exposed(home, blk_bs(file->blk));
             }
             ret = hybrid_new_file_co_format(file, super, errp);
         }
     }
-    return ret < 0 ? ret : hybrid_new_file_co_format(&c->home, &c->super, errp);
+    if (ret == 0) {
+        ret = hybrid_new_file_co_format(&c->home, &c->super, errp);
+    }
+    return ret < 0 ? ret :
+           hybrid_co_preallocate_new(c->home.blk, c->options->preallocation,
+                                     errp);
 }
 
 static int coroutine_fn GRAPH_UNLOCKED co_finish(Creation *c, int ret)

@@ -8,7 +8,11 @@
 #include "qemu/cutils.h"
 #include "qemu/module.h"
 #include "qemu/units.h"
+#include "qobject/qdict.h"
+#include "bitmaps.h"
 #include "damage.h"
+#include "follow.h"
+#include "resize.h"
 
 static const HybridControl control = {
     .query          = hybrid_control_query,
@@ -16,6 +20,7 @@ static const HybridControl control = {
     .boot_end       = hybrid_control_boot_end,
     .pin            = hybrid_control_pin,
     .writeback      = hybrid_control_writeback,
+    .hand_over      = hybrid_control_hand_over,
     .guest_reset    = hybrid_control_guest_reset,
     .guest_running  = hybrid_control_guest_running,
 };
@@ -32,6 +37,7 @@ static void init_state(BDRVHybridState *s, BlockDriverState *bs)
     qemu_mutex_init(&s->lock);
     qemu_co_mutex_init(&s->session_lock);
     qemu_co_mutex_init(&s->links_lock);
+    qemu_co_rwlock_init(&s->follower.lock);
     QTAILQ_INIT(&s->locks);
     hybrid_store_init(&s->home, &s->lock, &bs->file, NULL);
     for (unsigned level = 0; level < HYBRID_LEVELS; level++) {
@@ -121,21 +127,24 @@ co_load_and_start(BDRVHybridState *s, void *opaque, Error **errp)
 
     /* Another process is writing; all that counts is loaded on activation. */
     if (s->bs->open_flags & BDRV_O_INACTIVE) {
-        if (hybrid_co_load(s, NULL) < 0) {
-            hybrid_unload(s);
-        }
+        hybrid_follower_co_load(s, NULL);
         return 0;
     }
     if (s->bs->open_flags & BDRV_O_CHECK) {
         hybrid_co_load_for_check(s);
-        return 0;
+        return !s->readable || hybrid_bitmaps_load(s, errp) ? 0 : -EINVAL;
     }
-    ret = hybrid_co_load(s, errp);
+    ret = hybrid_follows_writer(s) ? hybrid_follower_co_load(s, errp) :
+                                     hybrid_co_load(s, errp);
     if (ret == 0) {
         hybrid_salvage_report(s);
+        ret = hybrid_bitmaps_load(s, errp) ? 0 : -EINVAL;
     }
     if (ret == 0 && bdrv_is_writable(s->bs)) {
         ret = hybrid_co_start_writing(s, errp);
+    }
+    if (ret < 0) {
+        hybrid_bitmaps_release(s->bs);
     }
     return ret;
 }
@@ -156,6 +165,7 @@ hybrid_open(BlockDriverState *bs, QDict *options, int flags, Error **errp)
     }
     init_state(s, bs);
     hybrid_apply_tuning(s, &tuning);
+    bs->supported_truncate_flags = BDRV_REQ_ZERO_WRITE;
     bs->supported_zero_flags = BDRV_REQ_MAY_UNMAP | BDRV_REQ_NO_FALLBACK;
 
     ret = hybrid_run(s, co_read_header, NULL, errp);
@@ -185,8 +195,16 @@ static int stop_writing(BDRVHybridState *s, bool complete, Error **errp)
 static int coroutine_fn GRAPH_RDLOCK
 co_close(BDRVHybridState *s, void *opaque, Error **errp)
 {
-    int ret = hybrid_co_stop_writing(s, false, errp);
+    bool eager = !s->tuning.dirty_share && !s->tuning.mover_paused;
+    int ret = eager ? hybrid_co_stop_writing(s, true, NULL) : 0;
 
+    /* What home will not take can still be left safely on the tier. */
+    if (!eager || s->writing) {
+        ret = hybrid_co_stop_writing(s, false, errp);
+    } else if (ret < 0) {
+        error_setg_errno(errp, -ret, "Could not close '%s' cleanly",
+                         hybrid_store_name(&s->home));
+    }
     hybrid_mover_co_stop(s);
     return ret;
 }
@@ -210,6 +228,8 @@ static int GRAPH_RDLOCK hybrid_inactivate(BlockDriverState *bs)
 
     if (ret < 0) {
         error_report_err(err);
+    } else {
+        hybrid_bitmaps_release(bs);
     }
     return ret;
 }
@@ -220,6 +240,7 @@ hybrid_co_invalidate_cache(BlockDriverState *bs, Error **errp)
     BDRVHybridState *s = bs->opaque;
     HybridLock everything;
 
+    qemu_co_rwlock_wrlock(&s->follower.lock);
     WITH_QEMU_LOCK_GUARD(&s->lock) {
         hybrid_co_lock(s, &everything, (HybridSpan) { 0, HYBRID_MAX_BLOCKS },
                        HYBRID_LOCK_WRITE);
@@ -229,6 +250,7 @@ hybrid_co_invalidate_cache(BlockDriverState *bs, Error **errp)
         co_load_and_start(s, NULL, errp) < 0) {
         hybrid_unload(s);
     }
+    qemu_co_rwlock_unlock(&s->follower.lock);
     QEMU_LOCK_GUARD(&s->lock);
     hybrid_unlock(s, &everything);
 }
@@ -277,6 +299,7 @@ static void GRAPH_UNLOCKED hybrid_reopen_commit(BDRVReopenState *state)
 
 static void GRAPH_UNLOCKED hybrid_reopen_commit_post(BDRVReopenState *state)
 {
+    hybrid_bitmaps_follow_read_only(state->bs);
     resume_writing(state->bs->opaque);
 }
 
@@ -306,6 +329,28 @@ hybrid_refresh_limits(BlockDriverState *bs, Error **errp)
     /* Bounds how long one request holds the image's lock. */
     bs->bl.max_pwrite_zeroes = GiB;
     bs->bl.max_pdiscard = GiB;
+}
+
+/* A tier that the image itself names must not come back as the user's word. */
+static void GRAPH_RDLOCK
+hybrid_gather_child_options(BlockDriverState *bs, QDict *target,
+                            bool backing_overridden)
+{
+    BDRVHybridState *s = bs->opaque;
+
+    qdict_put(target, "file", qobject_ref(bs->file->bs->full_open_options));
+    for (HybridTier *tier = s->tiers; tier < s->tiers + HYBRID_LEVELS; tier++) {
+        if (tier->child && tier->from_user) {
+            qdict_put(target, tier->child->name,
+                      qobject_ref(tier->child->bs->full_open_options));
+        }
+    }
+    if (backing_overridden && bs->backing) {
+        qdict_put(target, "backing",
+                  qobject_ref(bs->backing->bs->full_open_options));
+    } else if (backing_overridden) {
+        qdict_put_null(target, "backing");
+    }
 }
 
 static int64_t coroutine_fn GRAPH_RDLOCK
@@ -362,6 +407,8 @@ hybrid_co_change_backing_file(BlockDriverState *bs, const char *file,
     return hybrid_store_co_write_super(&s->home);
 }
 
+static const char *const hybrid_strong_opts[] = { "salvage", NULL };
+
 static BlockDriver bdrv_hybrid = {
     .format_name                    = "hybrid",
     .instance_size                  = sizeof(BDRVHybridState),
@@ -369,6 +416,7 @@ static BlockDriver bdrv_hybrid = {
     .supports_backing               = true,
     .create_opts                    = &hybrid_create_opts,
     .mutable_opts                   = hybrid_mutable_opts,
+    .strong_runtime_opts            = hybrid_strong_opts,
 
     .bdrv_probe                     = hybrid_probe,
     .bdrv_open                      = hybrid_open,
@@ -384,13 +432,21 @@ static BlockDriver bdrv_hybrid = {
     .bdrv_drain_begin               = hybrid_drain_begin,
     .bdrv_drain_end                 = hybrid_drain_end,
     .bdrv_refresh_limits            = hybrid_refresh_limits,
+    .bdrv_gather_child_options      = hybrid_gather_child_options,
 
     .bdrv_co_create                 = hybrid_co_create,
     .bdrv_co_create_opts            = hybrid_co_create_opts,
     .bdrv_has_zero_init             = bdrv_has_zero_init_1,
     .bdrv_co_change_backing_file    = hybrid_co_change_backing_file,
+    .bdrv_co_truncate               = hybrid_co_truncate,
+    .bdrv_make_empty                = hybrid_make_empty,
+    .bdrv_measure                   = hybrid_measure,
 
-    .bdrv_co_preadv_part            = hybrid_co_preadv_part,
+    .bdrv_supports_persistent_dirty_bitmap  = hybrid_supports_bitmaps,
+    .bdrv_co_can_store_new_dirty_bitmap     = hybrid_co_can_store_bitmap,
+    .bdrv_co_remove_persistent_dirty_bitmap = hybrid_co_remove_bitmap,
+
+    .bdrv_co_preadv_part            = hybrid_co_preadv_checked,
     .bdrv_co_pwritev_part           = hybrid_co_pwritev_part,
     .bdrv_co_pwritev_compressed_part = hybrid_co_pwritev_compressed_part,
     .bdrv_co_pwrite_zeroes          = hybrid_co_pwrite_zeroes,

@@ -62,6 +62,7 @@ typedef struct HybridTier {
     bool is_foreign;        /* it belongs to the image that this is a copy of */
     bool is_damaged;        /* it is this image's, but cannot be loaded */
     bool needs_format;      /* blank or stale: made anew when writing starts */
+    bool known_exposed;     /* the user knows that it is not encrypted */
     HybridStore store;
 
     /* Guarded by the image's lock */
@@ -138,6 +139,7 @@ typedef struct HybridMover {
     uint64_t fill_blocks;
     uint64_t commits_wanted;
     bool want_complete;     /* home is to hold everything */
+    bool handing_over;      /* and to stay so, for a live migration */
     bool over_dirty_share;
 
     int64_t not_before_ms;
@@ -170,6 +172,13 @@ typedef struct HybridBase {
     HybridCounters io;
 } HybridBase;
 
+/* See follow.c */
+typedef struct HybridFollower {
+    CoRwlock lock;          /* exclusive while the maps are loaded anew */
+    uint64_t loads;
+    bool is_current;        /* the logs have not moved: damage is real */
+} HybridFollower;
+
 struct BDRVHybridState {
     const HybridControl *control;   /* must be first */
     BlockDriverState *bs;
@@ -177,6 +186,7 @@ struct BDRVHybridState {
     HybridTier tiers[HYBRID_LEVELS];
     HybridChunkCache *chunk_cache;
     bool reported_bad_chunk;
+    HybridFollower follower;
 
     /* Serialises starting and stopping to write. */
     CoMutex session_lock;
@@ -215,6 +225,19 @@ struct BDRVHybridState {
 static inline uint64_t hybrid_disk_size(const BDRVHybridState *s)
 {
     return s->home.super.size;
+}
+
+/* Another process may be writing, which leaves the maps here behind. */
+static inline bool hybrid_follows_writer(const BDRVHybridState *s)
+{
+    return (s->bs->force_share || s->bs->open_flags & BDRV_O_INACTIVE) &&
+           !(s->home.super.incompatible & HYBRID_FEATURE_SEALED);
+}
+
+/* Whether a failed checksum proves damage. */
+static inline bool hybrid_maps_are_current(const BDRVHybridState *s)
+{
+    return !hybrid_follows_writer(s) || qatomic_read(&s->follower.is_current);
 }
 
 /* Its map counts for reads, even if it has failed. */
@@ -511,6 +534,7 @@ void hybrid_pins_destroy(BDRVHybridState *s);
 
 /* After a change to the options, the tiers or the pins. */
 void hybrid_pins_update(BDRVHybridState *s);
+void hybrid_pins_forget(BDRVHybridState *s, HybridSpan span);
 bool hybrid_is_pinned(const BDRVHybridState *s, uint64_t block);
 
 /* Names the pin tier for pinned blocks that it lacks; true if there is one. */
@@ -586,6 +610,9 @@ hybrid_co_stop_writing(BDRVHybridState *s, bool complete, Error **errp);
 /* Rule 5.  Disarming succeeds only while no block is dirty. */
 int coroutine_fn GRAPH_RDLOCK hybrid_co_arm_writer(BDRVHybridState *s);
 int coroutine_fn GRAPH_RDLOCK hybrid_co_disarm_writer(BDRVHybridState *s);
+
+/* Serves HybridControl. */
+bool hybrid_control_hand_over(BlockDriverState *bs, bool begin);
 
 /* options.c */
 

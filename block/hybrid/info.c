@@ -4,7 +4,8 @@
  */
 
 #include "qemu/osdep.h"
-#include "hybrid.h"
+#include "bitmaps.h"
+#include "follow.h"
 
 #define COPY_TRAFFIC(to, from) do {                                         \
         (to)->reads = stat64_get(&(from)->reads);                           \
@@ -136,6 +137,30 @@ static HybridTierInfo *tier_info(const HybridLink *link)
     return info;
 }
 
+/* Called with the image's lock. */
+static void describe_log(BDRVHybridState *s, ImageInfoSpecificHybrid *info)
+{
+    info->bitmaps = hybrid_bitmaps_describe(s);
+    info->has_bitmaps = info->bitmaps;
+    if (s->pins.boot.nr_history || s->pins.boot.pinned.blocks) {
+        info->boot = hybrid_boot_status(s);
+    }
+}
+
+/* A log that cannot be read is no reason to withhold the superblock. */
+static int coroutine_fn GRAPH_RDLOCK
+co_load_and_describe_log(BDRVHybridState *s, void *info, Error **errp)
+{
+    if (hybrid_follower_co_load_home(s, NULL) == 0) {
+        QEMU_LOCK_GUARD(&s->lock);
+        if (!hybrid_pins_load(s)) {
+            describe_log(s, info);
+        }
+    }
+    hybrid_unload(s);
+    return 0;
+}
+
 ImageInfoSpecific *hybrid_get_specific_info(BlockDriverState *bs, Error **errp)
 {
     BDRVHybridState *s = bs->opaque;
@@ -143,7 +168,7 @@ ImageInfoSpecific *hybrid_get_specific_info(BlockDriverState *bs, Error **errp)
     ImageInfoSpecific *specific = g_new0(ImageInfoSpecific, 1);
     ImageInfoSpecificHybrid *info = g_new(ImageInfoSpecificHybrid, 1);
 
-    QEMU_LOCK_GUARD(&s->lock);
+    qemu_mutex_lock(&s->lock);
     *info = (ImageInfoSpecificHybrid) {
         .version = HYBRID_VERSION,
         .compression_type = super->codec == HYBRID_CODEC_ZLIB ?
@@ -161,6 +186,13 @@ ImageInfoSpecific *hybrid_get_specific_info(BlockDriverState *bs, Error **errp)
             info->has_tiers = true;
             QAPI_LIST_PREPEND(info->tiers, tier_info(&super->tiers[level]));
         }
+    }
+    if (s->readable && s->home.loaded) {
+        describe_log(s, info);
+    }
+    qemu_mutex_unlock(&s->lock);
+    if (bs->open_flags & BDRV_O_NO_IO && !qemu_in_coroutine()) {
+        hybrid_run(s, co_load_and_describe_log, info, NULL);
     }
     specific->type = IMAGE_INFO_SPECIFIC_KIND_HYBRID;
     specific->u.hybrid.data = info;

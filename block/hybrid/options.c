@@ -7,6 +7,7 @@
 #include "qapi/error.h"
 #include "qemu/option.h"
 #include "qemu/units.h"
+#include "defaults.h"
 #include "hybrid.h"
 
 #define DAY_MS          (24 * 3600 * 1000ull)
@@ -61,7 +62,8 @@ static uint64_t option_value(QemuOpts *opts, const QemuOptDesc *desc,
 bool hybrid_parse_tuning(HybridTuning *tuning, QDict *options, Error **errp)
 {
     QemuOpts *opts = qemu_opts_create(&tuning_opts, NULL, 0, &error_abort);
-    bool ok = qemu_opts_absorb_qdict(opts, options, errp);
+    bool ok = hybrid_default_options(opts, errp) &&
+              qemu_opts_absorb_qdict(opts, options, errp);
 
     for (unsigned i = 0; ok && i < ARRAY_SIZE(ranges); i++) {
         const QemuOptDesc *desc = &tuning_opts.desc[i];

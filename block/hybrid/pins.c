@@ -79,6 +79,13 @@ void hybrid_pins_update(BDRVHybridState *s)
     hybrid_fetch_pins(s);
 }
 
+void hybrid_pins_forget(BDRVHybridState *s, HybridSpan span)
+{
+    hybrid_set_remove(&s->pins.manual, span);
+    hybrid_set_remove(&s->pins.boot.pinned, span);
+    save_pins(s);
+}
+
 bool hybrid_is_pinned(const BDRVHybridState *s, uint64_t block)
 {
     return hybrid_boot_pins(&s->pins.boot, block) ||

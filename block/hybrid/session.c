@@ -12,7 +12,9 @@
 #include "qemu/osdep.h"
 #include "qapi/error.h"
 #include "qemu/error-report.h"
+#include "bitmaps.h"
 #include "damage.h"
+#include "exposure.h"
 
 #define HEAT HYBRID_SECTION_ID(HYBRID_SECTION_HEAT, 0)
 
@@ -204,6 +206,8 @@ int coroutine_fn hybrid_co_start_writing(BDRVHybridState *s, Error **errp)
     co_format_tiers(s);
     WITH_QEMU_LOCK_GUARD(&s->lock) {
         choose_writer(s);
+        hybrid_check_exposure(s);
+        hybrid_bitmaps_mark_in_use(s);
     }
     ret = co_renew_links(s, true, errp);
     if (ret == 0) {
@@ -279,11 +283,36 @@ hybrid_co_stop_writing(BDRVHybridState *s, bool complete, Error **errp)
         qatomic_set(&s->writing, false);
         s->writer_armed = false;
         s->mover.want_complete = false;
+        s->mover.handing_over = false;
         s->mover.commits_wanted = 0;
     }
-    ret = co_renew_links(s, false, errp);
+    ret = hybrid_bitmaps_co_store(s, errp);
+    if (ret == 0) {
+        ret = co_renew_links(s, false, errp);
+    }
     hybrid_resign_as_writer(s);
     return ret;
+}
+
+bool hybrid_control_hand_over(BlockDriverState *bs, bool begin)
+{
+    BDRVHybridState *s = bs->opaque;
+    HybridMover *m = &s->mover;
+    bool was_handing_over;
+
+    QEMU_LOCK_GUARD(&s->lock);
+    was_handing_over = m->handing_over;
+    m->handing_over = begin && s->writing;
+    if (!m->handing_over || !s->writer) {
+        return false;
+    }
+    if (!m->want_complete &&
+        (!was_handing_over || hybrid_tier_dirty(s->writer))) {
+        m->want_complete = true;
+        hybrid_mover_wake_all(s);
+    }
+    /* Then inactivation has a last try, and fails the migration. */
+    return hybrid_tier_dirty(s->writer) && !m->error;
 }
 
 int coroutine_fn hybrid_co_arm_writer(BDRVHybridState *s)

@@ -121,6 +121,28 @@ bool hybrid_has_fixed_length(BlockDriverState *bs)
     return below && (bs->drv->is_format || hybrid_has_fixed_length(below));
 }
 
+static int64_t coroutine_fn GRAPH_RDLOCK co_refresh_length(BlockDriverState *bs)
+{
+    int64_t ret = bdrv_primary_bs(bs) ? co_refresh_length(bdrv_primary_bs(bs)) :
+                                        0;
+
+    if (ret >= 0) {
+        ret = bdrv_co_refresh_total_sectors(bs, bs->total_sectors);
+    }
+    return ret < 0 ? ret : bdrv_co_getlength(bs);
+}
+
+int64_t coroutine_fn hybrid_store_co_length(HybridStore *store)
+{
+    BlockDriverState *bs = hybrid_store_child(store)->bs;
+
+    /* QEMU remembers each node's length, and reads zeroes beyond it. */
+    if (bs->force_share || bs->open_flags & BDRV_O_INACTIVE) {
+        return co_refresh_length(bs);
+    }
+    return bdrv_co_getlength(bs);
+}
+
 /* Returns whether all of the data is there, or an error. */
 static int coroutine_fn GRAPH_RDLOCK
 co_verify_vouches(HybridStore *store, const HybridVouches *v, uint64_t length,
@@ -157,7 +179,7 @@ co_verify_vouches(HybridStore *store, const HybridVouches *v, uint64_t length,
 }
 
 static int coroutine_fn GRAPH_RDLOCK
-co_replay(HybridStore *store, HybridReplay *replay, uint64_t length,
+co_replay(HybridStore *store, HybridReplay *replay, int64_t *length,
           const char **problem)
 {
     QEMU_AUTO_VFREE uint8_t *buf =
@@ -167,7 +189,7 @@ co_replay(HybridStore *store, HybridReplay *replay, uint64_t length,
     int ret;
 
     while (!*problem && hybrid_replay_wants(replay, &place)) {
-        size_t present = MIN(place.bytes, length - MIN(length, place.offset));
+        size_t present = MIN(place.bytes, *length - MIN(*length, place.offset));
 
         ret = present ? hybrid_store_co_read_buf(store, place.offset, present,
                                                  buf, BLKDBG_L2_LOAD) : 0;
@@ -176,11 +198,15 @@ co_replay(HybridStore *store, HybridReplay *replay, uint64_t length,
         }
         memset(buf + present, 0, place.bytes - present);
         *problem = hybrid_replay_feed(replay, buf);
+        *length = hybrid_store_co_length(store);
+        if (*length < 0) {
+            return *length;
+        }
     }
     if (*problem) {
         return 0;
     }
-    ret = co_verify_vouches(store, hybrid_replay_doubts(replay), length, buf);
+    ret = co_verify_vouches(store, hybrid_replay_doubts(replay), *length, buf);
     if (ret < 0) {
         return ret;
     }
@@ -241,14 +267,14 @@ static bool GRAPH_RDLOCK start_empty(HybridStore *store, uint64_t length)
 int coroutine_fn
 hybrid_store_co_load(HybridStore *store, bool salvage, Error **errp)
 {
-    int64_t length = bdrv_co_getlength(hybrid_store_child(store)->bs);
+    int64_t length = hybrid_store_co_length(store);
     const char *problem = NULL;
     HybridReplay replay;
     int ret = length < 0 ? length : start_empty(store, length) ? 0 : -ENOMEM;
 
     if (ret == 0) {
         hybrid_replay_init(&replay, &store->log, &store->super, salvage);
-        ret = co_replay(store, &replay, length, &problem);
+        ret = co_replay(store, &replay, &length, &problem);
         if (ret == 0 && !problem) {
             problem = claim_map(store, &replay, length);
         }

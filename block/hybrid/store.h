@@ -166,6 +166,9 @@ uint64_t hybrid_random(void);
 /* Whether a store on @bs has to fit into the length that @bs has now. */
 bool GRAPH_RDLOCK hybrid_has_fixed_length(BlockDriverState *bs);
 
+/* Up to date, even if another process is making the file longer. */
+int64_t coroutine_fn GRAPH_RDLOCK hybrid_store_co_length(HybridStore *store);
+
 /* The superblock of an empty store: home, or else the tier of @link. */
 void hybrid_super_init(HybridSuper *super, const uint8_t *image_id,
                        const HybridLink *link);

@@ -60,7 +60,7 @@ int hybrid_tier_bad_slot(HybridTier *tier, uint32_t index, uint64_t block,
         tier->s->pins.fetch_again = true;
         return -EAGAIN;
     }
-    if (!slot->damaged) {
+    if (!slot->damaged && hybrid_maps_are_current(tier->s)) {
         slot->damaged = true;
         tier->damaged_blocks++;
         error_report("'%s' is damaged: the only copy of the block at offset "

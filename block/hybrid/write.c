@@ -157,7 +157,8 @@ static void route(BDRVHybridState *s, WriteRequest *req)
         return;
     }
     /* While home is being completed, no new work is made for the mover. */
-    if (tier == s->writer && (!s->mover.want_complete || s->mover.error)) {
+    if (tier == s->writer &&
+        (!(s->mover.want_complete || s->mover.handing_over) || s->mover.error)) {
         req->tier = tier;
     } else if (!s->tuning.mover_paused) {
         req->keep_copy = true;

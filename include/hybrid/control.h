@@ -19,6 +19,8 @@ typedef struct HybridControl {
     bool (*pin)(BlockDriverState *bs, int64_t offset, int64_t length, bool pin,
                 Error **errp);
     bool (*writeback)(BlockDriverState *bs, Error **errp);
+    /* Keeps home complete, or stops.  True while that is worth waiting for. */
+    bool (*hand_over)(BlockDriverState *bs, bool begin);
     void (*guest_reset)(BlockDriverState *bs);
     void (*guest_running)(BlockDriverState *bs, bool running);
 } HybridControl;

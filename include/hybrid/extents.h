@@ -71,6 +71,7 @@ typedef struct HybridExtents {
     GArray *unused_parts;   /* indexes */
     uint64_t parts_size;    /* in a savepoint */
     HybridSpan stream;      /* the latest run of adjacent placements */
+    bool main_pages_only;   /* there is room for one for every extent */
 } HybridExtents;
 
 extern const HybridTableOps hybrid_extents_ops;
@@ -103,6 +104,10 @@ const HybridParts *hybrid_extents_parts(const HybridExtents *map,
 uint64_t hybrid_extents_place(HybridExtents *map, HybridSpan *span,
                               unsigned expected);
 void hybrid_extents_settle(HybridExtents *map, HybridSpan span, bool written);
+
+/* Makes the master block at @offset the main page, unless there is one. */
+bool hybrid_extents_give_main(HybridExtents *map, uint64_t index,
+                              uint64_t offset);
 
 /* Makes blocks absent or zero; with @release, pages left empty are retired. */
 void hybrid_extents_clear(HybridExtents *map, HybridSpan span,

@@ -180,6 +180,10 @@ GArray *hybrid_log_finish(HybridLog *log);
 
 uint64_t hybrid_log_frame_offset(const HybridLog *log, uint64_t frame);
 
+/* Whether @data is intact, and is this log's frame of that number. */
+bool hybrid_log_is_frame(const HybridLog *log, const uint8_t *data,
+                         uint64_t frame);
+
 /* Puts the log's position into @super; then says that @super is durable. */
 void hybrid_log_describe(const HybridLog *log, HybridSuper *super);
 void hybrid_log_trim(HybridLog *log, const HybridSuper *super);

@@ -120,6 +120,9 @@ typedef enum HybridCopyState {
 HybridCopyState hybrid_super_judge(const HybridSuper *super,
                                    const uint8_t *copy);
 
+/* From the first sector of a copy, unverified. */
+uint64_t hybrid_super_claimed_generation(const uint8_t *copy);
+
 /* Names the features that forbid opening, or returns NULL.  Free it. */
 char *hybrid_super_unknown_features(const HybridSuper *super);
 

@@ -422,7 +422,8 @@ uint64_t hybrid_extents_place(HybridExtents *map, HybridSpan *span,
         /* A stream is likely to go on for as long again. */
         unsigned wanted = MAX(count, MIN(map->stream.count, DENSE_BLOCKS));
 
-        if (deserves_main_page(parts, wanted + expected)) {
+        if (map->main_pages_only ||
+            deserves_main_page(parts, wanted + expected)) {
             parts->main = hybrid_space_alloc_page(map->log->space,
                                                   HYBRID_PAGE_ORDERS) /
                           HYBRID_EXTENT_SIZE;
@@ -439,6 +440,20 @@ uint64_t hybrid_extents_place(HybridExtents *map, HybridSpan *span,
     }
     close_extent(map, index, parts);
     return host_block;
+}
+
+bool hybrid_extents_give_main(HybridExtents *map, uint64_t index,
+                              uint64_t offset)
+{
+    HybridParts *parts = open_extent(map, index);
+    bool taken = !parts->main;
+
+    if (taken) {
+        parts->main = offset / HYBRID_EXTENT_SIZE;
+    }
+    close_extent(map, index, parts);
+    note_change(map, index, 1);
+    return taken;
 }
 
 void hybrid_extents_settle(HybridExtents *map, HybridSpan span, bool written)

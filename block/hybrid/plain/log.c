@@ -293,6 +293,16 @@ static void stamp_frame(const HybridLog *log, uint8_t *data, uint64_t frame,
                8);
 }
 
+bool hybrid_log_is_frame(const HybridLog *log, const uint8_t *data,
+                         uint64_t frame)
+{
+    HybridReader r = hybrid_reader(data, HYBRID_FRAME_SIZE);
+    uint64_t checksum = hybrid_get(&r, 8);
+
+    return hybrid_get(&r, 8) == frame &&
+           hybrid_hash(data + 8, HYBRID_FRAME_SIZE - 8, log->salt) == checksum;
+}
+
 bool hybrid_log_place(HybridLog *log)
 {
     GByteArray *frames = log->sealed->frames;

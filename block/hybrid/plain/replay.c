@@ -58,13 +58,11 @@ static bool decode_frame(const HybridReplay *replay, const uint8_t *data,
                          Frame *frame)
 {
     HybridReader r = hybrid_reader(data, HYBRID_FRAME_SIZE);
-    uint64_t checksum = hybrid_get(&r, 8);
 
-    if (hybrid_get(&r, 8) != replay->frame ||
-        hybrid_hash(data + 8, HYBRID_FRAME_SIZE - 8, replay->log->salt) !=
-        checksum) {
+    if (!hybrid_log_is_frame(replay->log, data, replay->frame)) {
         return false;
     }
+    hybrid_take(&r, 16);
     frame->commit = hybrid_get(&r, 8);
     frame->session = hybrid_get(&r, 8);
     frame->next_master = hybrid_get(&r, 4);

@@ -355,6 +355,14 @@ const char *hybrid_super_decode(HybridSuper *super, const uint8_t *area,
     return decode_copy(super, &best);
 }
 
+uint64_t hybrid_super_claimed_generation(const uint8_t *copy)
+{
+    HybridReader r = hybrid_reader(copy + CHECKED_FROM, HEADER_SIZE);
+
+    hybrid_take(&r, 8);
+    return hybrid_get(&r, 8);
+}
+
 HybridCopyState hybrid_super_judge(const HybridSuper *super,
                                    const uint8_t *copy)
 {
