@@ -12,6 +12,7 @@
 #include "bitmaps.h"
 #include "damage.h"
 #include "follow.h"
+#include "pack.h"
 #include "resize.h"
 
 static const HybridControl control = {
@@ -23,6 +24,8 @@ static const HybridControl control = {
     .hand_over      = hybrid_control_hand_over,
     .guest_reset    = hybrid_control_guest_reset,
     .guest_running  = hybrid_control_guest_running,
+    .co_pack        = hybrid_control_co_pack,
+    .co_store_packed = hybrid_control_co_store_packed,
 };
 
 static int hybrid_probe(const uint8_t *buf, int buf_size, const char *filename)

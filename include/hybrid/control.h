@@ -10,7 +10,17 @@
 #define HYBRID_CONTROL_H
 
 #include "block/block_int.h"
+#include "hybrid/super.h"
 #include "qapi/qapi-types-block-core.h"
+
+/* A chunk on its way into an image that is to be sealed */
+typedef struct HybridPackedChunk {
+    uint64_t offset;
+    uint8_t *data;
+    uint8_t *packed;        /* room for a chunk; NULL: only the digest */
+    int packed_size;        /* negative: stored as it is */
+    uint8_t digest[HYBRID_DIGEST_SIZE];
+} HybridPackedChunk;
 
 typedef struct HybridControl {
     HybridStatus *(*query)(BlockDriverState *bs);
@@ -23,6 +33,11 @@ typedef struct HybridControl {
     bool (*hand_over)(BlockDriverState *bs, bool begin);
     void (*guest_reset)(BlockDriverState *bs);
     void (*guest_running)(BlockDriverState *bs, bool running);
+
+    /* Making a sealed image.  Packing runs on worker threads. */
+    void coroutine_fn (*co_pack)(BlockDriverState *bs, HybridPackedChunk *chunk);
+    int coroutine_fn GRAPH_RDLOCK_PTR
+        (*co_store_packed)(BlockDriverState *bs, const HybridPackedChunk *chunk);
 } HybridControl;
 
 /* NULL unless @bs is a hybrid node, whose state starts with the table. */

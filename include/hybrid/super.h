@@ -66,6 +66,12 @@ typedef struct HybridLink {
     char path[HYBRID_PATH_SIZE];
 } HybridLink;
 
+/* Part of a sealed file, beyond its last master block.  Empty means none. */
+typedef struct HybridArea {
+    uint64_t offset;
+    uint64_t bytes;
+} HybridArea;
+
 typedef struct HybridSuper {
     uint64_t generation;
     uint64_t incompatible;
@@ -90,6 +96,11 @@ typedef struct HybridSuper {
     uint8_t base_id[HYBRID_DIGEST_SIZE];
     uint8_t parent_id[HYBRID_DIGEST_SIZE];
     HybridLink tiers[HYBRID_LEVELS];
+
+    /* Sealed images only; see seal.h. */
+    HybridArea tree;        /* its root */
+    HybridArea profile;     /* its index */
+    uint8_t profile_digest[HYBRID_DIGEST_SIZE];
 
     /* Tiers only: where the tier (in @self) and its home were last seen. */
     HybridLink self;

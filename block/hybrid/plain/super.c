@@ -25,6 +25,9 @@ enum {
     FIELD_SELF,
     FIELD_HOME,
     FIELD_FEATURE_NAME,
+    FIELD_TREE,
+    FIELD_PROFILE,
+    FIELD_PROFILE_DIGEST,
 };
 
 uint64_t hybrid_super_offset(unsigned replica, uint64_t generation)
@@ -62,6 +65,15 @@ static void put_digest(uint8_t **pos, unsigned type, const uint8_t *digest)
     }
 }
 
+static void put_area(uint8_t **pos, unsigned type, HybridArea area)
+{
+    if (area.bytes) {
+        put_field(pos, type, 16);
+        hybrid_put(pos, area.offset, 8);
+        hybrid_put(pos, area.bytes, 8);
+    }
+}
+
 static void put_link(uint8_t **pos, unsigned type, const HybridLink *link)
 {
     if (link->present) {
@@ -84,6 +96,9 @@ static void put_fields(uint8_t **pos, const HybridSuper *super)
     put_digest(pos, FIELD_CONTENT_ID, super->content_id);
     put_digest(pos, FIELD_BASE_ID, super->base_id);
     put_digest(pos, FIELD_PARENT_ID, super->parent_id);
+    put_area(pos, FIELD_TREE, super->tree);
+    put_area(pos, FIELD_PROFILE, super->profile);
+    put_digest(pos, FIELD_PROFILE_DIGEST, super->profile_digest);
     for (unsigned level = 0; level < HYBRID_LEVELS; level++) {
         put_link(pos, FIELD_TIER, &super->tiers[level]);
     }
@@ -152,6 +167,14 @@ static const char *get_digest(HybridReader *r, uint8_t *digest)
     return NULL;
 }
 
+static const char *get_area(HybridReader *r, HybridArea *area)
+{
+    area->offset = hybrid_get(r, 8);
+    area->bytes = hybrid_get(r, 8);
+    return area->offset >> 60 || area->bytes >> 28 ?
+           "an area of a sealed image is out of range" : NULL;
+}
+
 static const char *get_link(HybridReader *r, HybridLink *link)
 {
     link->present = true;
@@ -218,6 +241,12 @@ static const char *get_field(HybridSuper *super, unsigned type, HybridReader *r)
         return get_digest(r, super->base_id);
     case FIELD_PARENT_ID:
         return get_digest(r, super->parent_id);
+    case FIELD_TREE:
+        return get_area(r, &super->tree);
+    case FIELD_PROFILE:
+        return get_area(r, &super->profile);
+    case FIELD_PROFILE_DIGEST:
+        return get_digest(r, super->profile_digest);
     case FIELD_TIER:
         return get_tier(r, super);
     case FIELD_SELF:

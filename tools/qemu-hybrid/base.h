@@ -1,0 +1,53 @@
+/* SPDX-License-Identifier: GPL-2.0-or-later */
+/*
+ * qemu-hybrid: making sealed bases, and their fast folders
+ */
+
+#ifndef QEMU_HYBRID_BASE_H
+#define QEMU_HYBRID_BASE_H
+
+#include "hybrid/seal.h"
+#include "tool.h"
+
+/* copy.c */
+
+/* Hashes @source into @tree; and copies it to @target, unless that is NULL. */
+int tool_copy_contents(BlockBackend *source, BlockBackend *target,
+                       HybridTreeBuilder *tree, Error **errp);
+
+/* trailer.c: a sealed file is changed only here, and never through QEMU */
+
+typedef struct ToolSealedFile {
+    const char *path;
+    int fd;
+    HybridSuper *super;
+} ToolSealedFile;
+
+bool tool_sealed_open(ToolSealedFile *file, const char *path, Error **errp);
+void tool_sealed_close(ToolSealedFile *file);
+
+/* Where a further area can start: beyond all that any reader may be using. */
+uint64_t tool_sealed_end(const ToolSealedFile *file);
+bool tool_sealed_write(ToolSealedFile *file, uint64_t offset, const void *data,
+                       size_t size, Error **errp);
+
+/* Makes what was written durable, and then @file->super. */
+bool tool_sealed_commit(ToolSealedFile *file, Error **errp);
+
+/* make-base.c */
+
+#define TOOL_BASE_OPTIONS                                                   \
+    { "fast-dir", "DIR", "the SSD's folder, for the shared copy and tiers" }, \
+    { "compression", "TYPE", "zstd (the default) or zlib" }
+
+/* With @replace, the sealed copy takes the place of a file at @path. */
+ToolStatus tool_make_base(BlockBackend *source, const char *path, bool replace,
+                          const ToolArgs *args, Error **errp);
+
+/* fast-dir.c */
+
+/* Makes and marks a folder that the user has named.  Returns its real path. */
+char *tool_prepare_fast_dir(const char *path, Error **errp);
+bool tool_is_fast_dir(const char *path);
+
+#endif

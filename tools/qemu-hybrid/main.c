@@ -1,0 +1,165 @@
+/* SPDX-License-Identifier: GPL-2.0-or-later */
+/*
+ * qemu-hybrid: the table of commands, and what surrounds running one
+ */
+
+#include "qemu/osdep.h"
+#include "crypto/init.h"
+#include "qemu-version.h"
+#include "qemu/cutils.h"
+#include "qemu/error-report.h"
+#include "qemu/main-loop.h"
+#include "qemu/module.h"
+#include "system/runstate.h"
+#include "commands.h"
+
+#define AS_ENTRY(name) &tool_##name##_command,
+static const ToolCommand *const commands[] = { TOOL_COMMANDS(AS_ENTRY) NULL };
+
+static int interrupted;
+
+void qemu_system_killed(int signum, pid_t pid)
+{
+    qatomic_set(&interrupted, true);
+    qemu_notify_event();
+}
+
+static void on_signal(int signum)
+{
+    qemu_system_killed(signum, 0);
+}
+
+bool tool_interrupted(Error **errp)
+{
+    if (qatomic_read(&interrupted)) {
+        error_setg(errp, "Interrupted");
+        return true;
+    }
+    return false;
+}
+
+/* The second signal of a kind kills, which images survive like a power cut. */
+static void catch_signals(void)
+{
+    struct sigaction action = {
+        .sa_handler = on_signal,
+        .sa_flags = SA_RESETHAND | SA_RESTART,
+    };
+
+    sigaction(SIGINT, &action, NULL);
+    sigaction(SIGTERM, &action, NULL);
+    sigaction(SIGHUP, &action, NULL);
+    signal(SIGPIPE, SIG_IGN);
+}
+
+static void start_block_layer(void)
+{
+    module_call_init(MODULE_INIT_TRACE);
+    qemu_init_main_loop(&error_fatal);
+    qcrypto_init(&error_fatal);
+    module_call_init(MODULE_INIT_QOM);
+    bdrv_init();
+}
+
+static void print_overview(FILE *out)
+{
+    fputs("Usage: qemu-hybrid COMMAND [OPTION...] [OPERAND...]\n\n"
+          "Manages disk images in the hybrid format.\n\nCommands:\n", out);
+    for (const ToolCommand *const *c = commands; *c; c++) {
+        fprintf(out, "  %-11s %s\n", (*c)->name, (*c)->summary);
+    }
+    fputs("\nExample:\n"
+          "  qemu-hybrid import debian.qcow2 /hdd/base.hyb --fast-dir /ssd\n"
+          "  qemu-hybrid clone /hdd/base.hyb /hdd/vm1.hyb\n\n"
+          "Exit codes: 0 done, 1 failed, 2 wrong usage, 3 image in use, "
+          "4 damage found,\n130 interrupted.\n\n"
+          "qemu-hybrid COMMAND --help describes a command.\n", out);
+}
+
+static const ToolCommand *find_command(const char *name)
+{
+    for (const ToolCommand *const *c = commands; *c; c++) {
+        if (!strcmp((*c)->name, name)) {
+            return *c;
+        }
+    }
+    return NULL;
+}
+
+/* @argv starts with the command's name. */
+static ToolStatus run_command(const ToolCommand *command, int argc, char **argv,
+                              Error **errp)
+{
+    ToolArgs args = { .operands = argv, .count = argc };
+    ToolStatus status;
+
+    if (command->external) {
+        return command->run(&args, errp);
+    }
+    if (!tool_parse_args(command, argc, argv, &args, errp)) {
+        return *errp ? TOOL_USAGE : TOOL_OK;
+    }
+    start_block_layer();
+    catch_signals();
+    status = command->run(&args, errp);
+    tool_progress_end();
+    g_hash_table_unref(args.options);
+    return status == TOOL_FAILED && tool_interrupted(NULL) ? TOOL_INTERRUPTED :
+                                                             status;
+}
+
+static void report(Error *err, ToolStatus status, const char *command)
+{
+    g_autoptr(QDict) result = qdict_new();
+
+    qdict_put_str(result, "error", error_get_pretty(err));
+    tool_emit(result);
+    if (status == TOOL_USAGE) {
+        error_append_hint(&err, "See qemu-hybrid %s --help.\n", command);
+    }
+    error_report_err(err);
+}
+
+int main(int argc, char **argv)
+{
+    static char help_option[] = "--help";
+    const ToolCommand *command;
+    Error *err = NULL;
+    ToolStatus status;
+
+    error_init(argv[0]);
+    qemu_init_exec_dir(argv[0]);
+    if (argc == 3 && !strcmp(argv[1], "help")) {
+        argv[1] = argv[2];
+        argv[2] = help_option;
+    }
+    if (argc < 2) {
+        print_overview(stderr);
+        return TOOL_USAGE;
+    }
+    if (g_strv_contains((const char *[]) { "--help", "-h", "help", NULL },
+                        argv[1])) {
+        print_overview(stdout);
+        return TOOL_OK;
+    }
+    if (!strcmp(argv[1], "--version") || !strcmp(argv[1], "-V")) {
+        puts("qemu-hybrid, built with QEMU " QEMU_FULL_VERSION);
+        return TOOL_OK;
+    }
+    command = find_command(argv[1]);
+    if (!command) {
+        error_report("There is no command '%s'; qemu-hybrid --help lists them",
+                     argv[1]);
+        return TOOL_USAGE;
+    }
+
+    status = run_command(command, argc - 1, argv + 1, &err);
+    if (err) {
+        report(err, status, command->name);
+    }
+    if (fflush(stdout) != 0 && errno != EPIPE && status == TOOL_OK) {
+        error_report("Could not write the output: %s", strerror(errno));
+        return TOOL_FAILED;
+    }
+    return status;
+}

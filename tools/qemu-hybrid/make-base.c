@@ -1,0 +1,246 @@
+/* SPDX-License-Identifier: GPL-2.0-or-later */
+/*
+ * qemu-hybrid: writing a sealed copy of a disk
+ *
+ * The copy has a temporary name until it is whole and durable.
+ */
+
+#include "qemu/osdep.h"
+#include "qemu/cutils.h"
+#include "qemu/option.h"
+#include "base.h"
+
+typedef struct NewBase {
+    BlockBackend *source;
+    uint64_t size;
+    const char *compression;
+    char *fast_dir;
+    uint8_t parent_id[HYBRID_DIGEST_SIZE];
+    uint8_t content_id[HYBRID_DIGEST_SIZE];
+    char *temporary;
+} NewBase;
+
+static char *folder_of_fast_tier(BlockDriverState *bs,
+                                 const ImageInfoSpecificHybrid *info)
+{
+    for (HybridTierInfoList *t = info->tiers; t; t = t->next) {
+        if (t->value->name == HYBRID_TIER_NAME_FAST && t->value->file) {
+            g_autofree char *path = tool_resolve(bs->filename, t->value->file);
+            g_autofree char *folder = g_path_get_dirname(path);
+
+            return tool_is_fast_dir(folder) ? g_steal_pointer(&folder) : NULL;
+        }
+    }
+    return NULL;
+}
+
+static BlockDriverState *base_of(BlockDriverState *bs)
+{
+    GRAPH_RDLOCK_GUARD_MAINLOOP();
+    return bdrv_cow_bs(bs);
+}
+
+/* A hybrid source passes on where it comes from, and its fast folder. */
+static void inherit(NewBase *base)
+{
+    BlockDriverState *bs = blk_bs(base->source);
+    g_autoptr(ImageInfoSpecificHybrid) info = tool_image_info(bs);
+    g_autoptr(ImageInfoSpecificHybrid) below = tool_image_info(base_of(bs));
+    const char *parent = below && below->content_id ? below->content_id :
+                         info ? info->parent_id : NULL;
+
+    for (size_t i = 0; parent && i < HYBRID_DIGEST_SIZE; i++) {
+        base->parent_id[i] = g_ascii_xdigit_value(parent[2 * i]) << 4 |
+                             g_ascii_xdigit_value(parent[2 * i + 1]);
+    }
+    if (!base->fast_dir && info) {
+        base->fast_dir = g_strdup(info->fast_dir);
+    }
+    if (!base->fast_dir && below) {
+        base->fast_dir = g_strdup(below->fast_dir);
+    }
+    if (!base->fast_dir && info) {
+        base->fast_dir = folder_of_fast_tier(bs, info);
+    }
+}
+
+static bool write_contents(NewBase *base, HybridTreeBuilder *tree, Error **errp)
+{
+    BlockDriver *driver = bdrv_find_format("hybrid");
+    BlockBackend *target = NULL;
+    QemuOpts *opts;
+    int ret;
+
+    if (!driver) {
+        error_setg(errp, "The module block-hybrid is not installed");
+        return false;
+    }
+    opts = qemu_opts_create(driver->create_opts, NULL, 0, &error_abort);
+    qemu_opt_set_number(opts, BLOCK_OPT_SIZE, base->size, &error_abort);
+    qemu_opt_set(opts, BLOCK_OPT_COMPRESSION_TYPE, base->compression,
+                 &error_abort);
+    ret = bdrv_create(driver, base->temporary, opts, errp);
+    qemu_opts_del(opts);
+    if (ret < 0 || tool_open(base->temporary, "hybrid", NULL,
+                             BDRV_O_RDWR | BDRV_O_NO_FLUSH, &target, errp)) {
+        return false;
+    }
+    ret = tool_copy_contents(base->source, target, tree, errp);
+
+    /* Unlike closing, this tells when the log could not be written. */
+    if (ret == 0) {
+        blk_set_perm(target, 0, BLK_PERM_ALL, &error_abort);
+        ret = bdrv_reopen_set_read_only(blk_bs(target), true, errp);
+    }
+    blk_unref(target);
+    return ret == 0;
+}
+
+static bool write_seal(NewBase *base, HybridTreeBuilder *tree, Error **errp)
+{
+    g_autoptr(GBytes) root = hybrid_tree_finish(tree, base->content_id);
+    ToolSealedFile file;
+    HybridSuper *super;
+    bool ok;
+
+    if (!tool_sealed_open(&file, base->temporary, errp)) {
+        return false;
+    }
+    super = file.super;
+    super->incompatible |= HYBRID_FEATURE_SEALED;
+    super->tree = (HybridArea) { tool_sealed_end(&file),
+                                 g_bytes_get_size(root) };
+    memcpy(super->content_id, base->content_id, HYBRID_DIGEST_SIZE);
+    memcpy(super->parent_id, base->parent_id, HYBRID_DIGEST_SIZE);
+    pstrcpy(super->fast_dir, sizeof(super->fast_dir),
+            base->fast_dir ? base->fast_dir : "");
+
+    ok = tool_sealed_write(&file, super->tree.offset,
+                           g_bytes_get_data(root, NULL), super->tree.bytes,
+                           errp);
+    for (unsigned i = 0; ok && i < tree->pages->len; i++) {
+        ok = tool_sealed_write(&file, hybrid_tree_page_offset(super->tree, i),
+                               tree->pages->pdata[i], HYBRID_CHUNK_SIZE, errp);
+    }
+    ok = ok && tool_sealed_commit(&file, errp);
+    tool_sealed_close(&file);
+    return ok;
+}
+
+static bool put_in_place(const char *temporary, const char *path, bool replace,
+                         Error **errp)
+{
+    struct stat old;
+    int ret;
+
+    if (replace && stat(path, &old) == 0) {
+        /* Only root can give a file away. */
+        ret = chown(temporary, old.st_uid, old.st_gid) < 0 && errno != EPERM ?
+              -1 : chmod(temporary, old.st_mode & 0777);
+        ret = ret < 0 ? ret : rename(temporary, path);
+    } else {
+        ret = link(temporary, path);
+        if (ret < 0 && errno != EEXIST) {
+            ret = renameat2(AT_FDCWD, temporary, AT_FDCWD, path,
+                            RENAME_NOREPLACE);
+        }
+    }
+    if (ret < 0) {
+        error_setg_errno(errp, errno, "Could not create '%s'", path);
+        return false;
+    }
+    unlink(temporary);
+    return tool_sync_folder_of(path, errp);
+}
+
+static void report(const NewBase *base, const char *path)
+{
+    g_autoptr(QDict) result = qdict_new();
+    g_autofree char *id = hybrid_digest_to_hex(base->content_id);
+    g_autofree char *parent = hybrid_digest_to_hex(base->parent_id);
+    g_autofree char *size = size_to_str(base->size);
+    g_autofree char *used = NULL;
+    struct stat st = { 0 };
+
+    stat(path, &st);
+    used = size_to_str(st.st_blocks * 512ull);
+    qdict_put_str(result, "image", path);
+    qdict_put_str(result, "content-id", id);
+    qdict_put_int(result, "virtual-size", base->size);
+    qdict_put_int(result, "actual-size", st.st_blocks * 512ull);
+    tool_say("Sealed %s: a disk of %s in %s\n  content id:  %s\n", path, size,
+             used, id);
+    if (hybrid_digest_is_set(base->parent_id)) {
+        qdict_put_str(result, "parent-id", parent);
+        tool_say("  parent id:   %s\n", parent);
+    }
+    if (base->fast_dir) {
+        qdict_put_str(result, "fast-dir", base->fast_dir);
+        tool_say("  fast folder: %s\n", base->fast_dir);
+    }
+    tool_emit(result);
+}
+
+static bool write_base(NewBase *base, const char *path, bool replace,
+                       Error **errp)
+{
+    g_autofree char *temporary = g_strconcat(path, ".part-XXXXXX", NULL);
+    int fd = g_mkstemp_full(temporary, O_RDWR, replace ? 0600 : 0644);
+    HybridTreeBuilder tree;
+    bool ok;
+
+    if (fd < 0) {
+        error_setg_errno(errp, errno, "Could not create '%s'", path);
+        return false;
+    }
+    close(fd);
+    base->temporary = temporary;
+    hybrid_tree_init(&tree, base->size);
+    ok = write_contents(base, &tree, errp) && write_seal(base, &tree, errp) &&
+         !tool_interrupted(errp) &&
+         put_in_place(temporary, path, replace, errp);
+    hybrid_tree_destroy(&tree);
+    if (!ok) {
+        unlink(temporary);
+    }
+    base->temporary = NULL;
+    return ok;
+}
+
+ToolStatus tool_make_base(BlockBackend *source, const char *path, bool replace,
+                          const ToolArgs *args, Error **errp)
+{
+    const char *fast_dir = tool_option(args, "fast-dir");
+    const char *compression = tool_option(args, "compression");
+    int64_t size = blk_getlength(source);
+    NewBase base = {
+        .source = source,
+        .size = size,
+        .compression = compression ? compression : "zstd",
+    };
+    bool ok;
+
+    if (qapi_enum_parse(&HybridCompressionType_lookup, base.compression, -1,
+                        NULL) < 0) {
+        error_setg(errp, "--compression must be zstd or zlib");
+        return TOOL_USAGE;
+    }
+    if (size < 0) {
+        error_setg_errno(errp, -size, "Could not get the size of '%s'",
+                         blk_bs(source)->filename);
+        return TOOL_FAILED;
+    }
+    if (fast_dir) {
+        base.fast_dir = tool_prepare_fast_dir(fast_dir, errp);
+        if (!base.fast_dir) {
+            return TOOL_FAILED;
+        }
+    }
+    inherit(&base);
+    ok = write_base(&base, path, replace, errp);
+    if (ok) {
+        report(&base, path);
+    }
+    g_free(base.fast_dir);
+    return ok ? TOOL_OK : TOOL_FAILED;
+}
