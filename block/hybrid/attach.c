@@ -17,6 +17,9 @@
 
 #define HEAT HYBRID_SECTION_ID(HYBRID_SECTION_HEAT, 0)
 
+#define NEWER_THAN_HOME \
+    "'%s' is newer than the image, which seems to be an old copy"
+
 /* Takes over @why. */
 static void set_missing(HybridTier *tier, Error *why)
 {
@@ -145,6 +148,16 @@ static int coroutine_fn GRAPH_RDLOCK co_load_map(HybridTier *tier, Error **errp)
     if (ret < 0) {
         return ret;
     }
+    if (hybrid_store_is_ahead_of_home(&tier->store) && !s->home.damage &&
+        !hybrid_follows_writer(s)) {
+        if (!s->tuning.salvage) {
+            error_setg(errp, NEWER_THAN_HOME, hybrid_store_name(&tier->store));
+            hybrid_store_unload(&tier->store);
+            return -EILSEQ;
+        }
+        s->home.damage = "a tier has seen changes that it lacks";
+        s->home.lost_records = true;
+    }
     QEMU_LOCK_GUARD(&s->lock);
     tier->state = HYBRID_TIER_STATE_ACTIVE;
     tier->needs_format = false;
@@ -202,9 +215,8 @@ static bool tokens_agree(HybridTier *tier, Error **errp)
         link->epoch = self->epoch;
     }
     if (self->token != link->token) {
-        error_setg(errp, self->epoch > link->epoch ?
-                   "'%s' is newer than the image, which seems to be an old "
-                   "copy" : "'%s' is stale: the image has been used without it",
+        error_setg(errp, self->epoch > link->epoch ? NEWER_THAN_HOME :
+                   "'%s' is stale: the image has been used without it",
                    hybrid_store_name(&tier->store));
     }
     return self->token == link->token;
@@ -260,6 +272,11 @@ static bool accept_missing(HybridTier *tier, Error **errp)
                         image, tier->needs_format && bdrv_is_writable(s->bs) ?
                         "starts afresh with" : "goes on without", name,
                         tier->reason);
+            if (!tier->needs_format) {
+                error_printf("To rebuild it, use qemu-img amend -o "
+                             "%s_file=PATH, or hybrid-tier-add in QMP.\n",
+                             name);
+            }
         }
         return true;
     }
@@ -270,7 +287,7 @@ static bool accept_missing(HybridTier *tier, Error **errp)
                "nowhere else: %s", image, name, tier->reason);
     error_append_hint(errp, "Put the tier back, or say where it is with "
                       "%s.driver=file,%s.filename=PATH.\nTo go on without it "
-                      "and lose that data, open the image with salvage=on.\n",
+                      "and lose that data, run\n    " HYBRID_SALVAGE_COMMAND "\n",
                       name, name);
     return false;
 }
@@ -342,7 +359,7 @@ int coroutine_fn hybrid_co_load(BDRVHybridState *s, Error **errp)
 {
     ERRP_GUARD();
     int ret = hybrid_store_co_load(&s->home, s->tuning.salvage, errp);
-    bool data_lost = s->home.damage;
+    bool data_lost = false;
     unsigned with_dirty = 0;
     const char *problem;
 
@@ -370,6 +387,7 @@ int coroutine_fn hybrid_co_load(BDRVHybridState *s, Error **errp)
     }
 
     QEMU_LOCK_GUARD(&s->lock);
+    data_lost |= s->home.damage != NULL;
     problem = with_dirty > 1 ? "two tiers have dirty blocks" :
                                hybrid_pins_load(s);
     if (problem) {

@@ -11,6 +11,7 @@
 #include "block/dirty-bitmap.h"
 #include "hybrid/bitmap.h"
 #include "qapi/error.h"
+#include "qemu/cutils.h"
 #include "qemu/error-report.h"
 #include "bitmaps.h"
 
@@ -124,6 +125,25 @@ HybridBitmapInfoList *hybrid_bitmaps_describe(BDRVHybridState *s)
     return list;
 }
 
+/* Memory is taken by touching it, so a few bits must not cost a whole piece. */
+static void put_piece(BdrvDirtyBitmap *bitmap, const Piece *piece,
+                      uint8_t *bits)
+{
+    uint64_t granularity = bdrv_dirty_bitmap_granularity(bitmap);
+    uint64_t step = granularity * 8 * HYBRID_BLOCK_SIZE;
+
+    for (uint64_t done = 0; done < piece->bytes; done += step) {
+        uint64_t bytes = MIN(step, piece->bytes - done);
+
+        if (!buffer_is_zero(bits, size_of_bits(bytes, granularity))) {
+            bdrv_dirty_bitmap_deserialize_part(bitmap, bits,
+                                               piece->offset + done, bytes,
+                                               false);
+        }
+        bits += HYBRID_BLOCK_SIZE;
+    }
+}
+
 static const char *load_bits(BDRVHybridState *s, unsigned number,
                              BdrvDirtyBitmap *bitmap)
 {
@@ -137,8 +157,7 @@ static const char *load_bits(BDRVHybridState *s, unsigned number,
         problem = data ? hybrid_bitmap_decode_piece(bits, piece.bits, data) :
                          NULL;
         if (data && !problem) {
-            bdrv_dirty_bitmap_deserialize_part(bitmap, bits, piece.offset,
-                                               piece.bytes, false);
+            put_piece(bitmap, &piece, bits);
         }
     }
     if (bdrv_dirty_bitmap_size(bitmap)) {

@@ -275,8 +275,7 @@ int coroutine_fn hybrid_co_check(BlockDriverState *bs, BdrvCheckResult *result,
     if (c.wants_salvage && !c.salvage && !result->corruptions_fixed) {
         fprintf(stderr, "Some of this cannot be repaired.  To give up the "
                 "data concerned and keep the rest, copy the image's files, "
-                "then run\n    qemu-img check -r all --image-opts "
-                "driver=hybrid,salvage=on,file.filename=IMAGE\n");
+                "then run\n    " HYBRID_SALVAGE_COMMAND "\n");
     }
     return ret;
 }

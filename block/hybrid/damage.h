@@ -11,6 +11,10 @@
 
 #include "hybrid.h"
 
+#define HYBRID_SALVAGE_COMMAND \
+    "qemu-img check -r all --image-opts " \
+    "driver=hybrid,salvage=on,file.filename=IMAGE"
+
 /* check.c */
 
 typedef struct HybridCheck {

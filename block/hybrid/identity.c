@@ -12,6 +12,9 @@
 #include "qapi/error.h"
 #include "hybrid.h"
 
+/* QEMU takes such a name for a descriptor that someone has passed to it. */
+#define FDSET "/dev/fdset/"
+
 const char *hybrid_host_path(BlockDriverState *bs)
 {
     for (; bs && bs->drv; bs = bdrv_primary_bs(bs)) {
@@ -26,22 +29,43 @@ const char *hybrid_host_path(BlockDriverState *bs)
 char *hybrid_resolve_path(const char *home_path, const char *path, Error **errp)
 {
     g_autofree char *folder = NULL;
+    g_autofree char *resolved = NULL;
 
-    /* QEMU takes this for a descriptor that someone has passed to it. */
-    if (g_str_has_prefix(path, "/dev/fdset/")) {
-        error_setg(errp, "'%s' is not a plain path", path);
-        return NULL;
-    }
     if (g_path_is_absolute(path)) {
-        return g_strdup(path);
-    }
-    if (!home_path || g_str_has_prefix(home_path, "/dev/fdset/")) {
+        resolved = g_strdup(path);
+    } else if (home_path && !g_str_has_prefix(home_path, FDSET)) {
+        folder = g_path_get_dirname(home_path);
+        resolved = g_build_filename(folder, path, NULL);
+    } else {
         error_setg(errp, "'%s' is a relative path, but the image is in no "
                    "local folder", path);
         return NULL;
     }
-    folder = g_path_get_dirname(home_path);
-    return g_build_filename(folder, path, NULL);
+    if (g_str_has_prefix(resolved, FDSET)) {
+        error_setg(errp, "'%s' is not a plain path", resolved);
+        return NULL;
+    }
+    return g_steal_pointer(&resolved);
+}
+
+/* Merely opening a pipe, a character device or a file in /proc can do things. */
+static int check_kind(const char *path, Error **errp)
+{
+    struct stat st;
+
+    if (stat(path, &st) < 0 || S_ISBLK(st.st_mode)) {
+        return 0;
+    }
+    if (!S_ISREG(st.st_mode)) {
+        error_setg(errp, "'%s' is neither a file nor a block device", path);
+        return -ENOTBLK;
+    }
+    if (st.st_size < HYBRID_SUPER_AREA) {
+        error_setg(errp, "Cannot use '%s': it is too short to be in hybrid "
+                   "format", path);
+        return -EINVAL;
+    }
+    return 0;
 }
 
 int hybrid_peek_super(const char *path, HybridSuper *super, Error **errp)
@@ -49,13 +73,10 @@ int hybrid_peek_super(const char *path, HybridSuper *super, Error **errp)
     g_autofree uint8_t *area = NULL;
     const char *problem;
     unsigned replicas;
-    struct stat st;
-    int fd, ret;
+    int fd, ret = check_kind(path, errp);
 
-    /* Merely opening a pipe or a character device can have effects. */
-    if (stat(path, &st) == 0 && !S_ISREG(st.st_mode) && !S_ISBLK(st.st_mode)) {
-        error_setg(errp, "'%s' is neither a file nor a block device", path);
-        return -ENOTBLK;
+    if (ret < 0) {
+        return ret;
     }
     fd = qemu_open(path, O_RDONLY | O_NONBLOCK | O_NOCTTY, errp);
     if (fd < 0) {

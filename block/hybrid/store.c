@@ -12,6 +12,8 @@
 #include "store.h"
 #include "trace.h"
 
+#define HOME_MARK HYBRID_SECTION_ID(HYBRID_SECTION_HOME_MARK, 0)
+
 int coroutine_fn
 hybrid_store_co_read(HybridStore *store, HybridIo io, BlkdebugEvent event)
 {
@@ -203,6 +205,32 @@ static int coroutine_fn GRAPH_RDLOCK co_write_sealed(HybridStore *store)
     return ret;
 }
 
+/*
+ * Tokens tell one time of writing from another.  Within one, a tier notes how
+ * far home's log has got, and so knows a copy of home from before.
+ */
+static void note_home_mark(HybridStore *store)
+{
+    uint8_t mark[16], *pos = mark;
+
+    hybrid_put(&pos, store->home->super.salt, 8);
+    hybrid_put(&pos, store->home->log.end, 8);
+    hybrid_log_set_section(&store->log, HOME_MARK,
+                           g_bytes_new(mark, sizeof(mark)));
+}
+
+bool hybrid_store_is_ahead_of_home(const HybridStore *store)
+{
+    GBytes *mark = hybrid_log_section(&store->log, HOME_MARK);
+    HybridReader r = { 0 };
+
+    if (mark) {
+        r.pos = g_bytes_get_data(mark, &r.left);
+    }
+    return hybrid_get(&r, 8) == store->home->super.salt &&
+           hybrid_get(&r, 8) > store->home->log.end;
+}
+
 /* After a failure the commit stays sealed, and the next call tries it again. */
 static int coroutine_fn GRAPH_RDLOCK co_commit_once(HybridStore *store)
 {
@@ -210,6 +238,9 @@ static int coroutine_fn GRAPH_RDLOCK co_commit_once(HybridStore *store)
 
     WITH_QEMU_LOCK_GUARD(store->lock) {
         if (!store->log.sealed) {
+            if (store->home && store->log.changes) {
+                note_home_mark(store);
+            }
             hybrid_log_seal(&store->log);
             store->sealed_home_ticket = store->home_ticket;
         }

@@ -145,6 +145,9 @@ hybrid_store_co_commit_changes(HybridStore *store);
 /* Makes @store->super durable.  The first call must precede any commit. */
 int coroutine_fn GRAPH_RDLOCK hybrid_store_co_write_super(HybridStore *store);
 
+/* Whether a tier has seen commits of home that home does not have. */
+bool hybrid_store_is_ahead_of_home(const HybridStore *store);
+
 /* Gives the places in @to_punch back to the host, and frees them. */
 void coroutine_fn GRAPH_RDLOCK hybrid_store_co_punch(HybridStore *store);
 

@@ -59,6 +59,7 @@ enum {
     HYBRID_SECTION_HEAT,
     HYBRID_SECTION_BITMAP,
     HYBRID_SECTION_BOOT_HISTORY,
+    HYBRID_SECTION_HOME_MARK = 16,
 };
 
 typedef struct HybridLog HybridLog;

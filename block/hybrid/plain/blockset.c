@@ -9,6 +9,9 @@
 
 #define SPAN_SIZE 10
 
+/* Far-flung spans take many nodes each; this keeps a set within 16 MiB. */
+#define MAX_NODES ((1 << 17) - 32)
+
 void hybrid_set_clear(HybridBlockSet *set)
 {
     hybrid_rangemap_clear(&set->members);
@@ -24,7 +27,8 @@ static bool append(HybridBlockSet *set, HybridSpan span)
 
     if (last && last->block + last->count == span.block) {
         last->count += span.count;
-    } else if (spans < HYBRID_MAX_SET_SPANS) {
+    } else if (spans < HYBRID_MAX_SET_SPANS &&
+               set->members.in_use < MAX_NODES) {
         if (!set->order) {
             set->order = g_array_new(false, false, sizeof(HybridSpan));
         }
