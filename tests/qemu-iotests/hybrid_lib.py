@@ -64,7 +64,7 @@ class Daemon:
         prefix = os.path.join(iotests.sock_dir, f'{os.getpid()}-{next(_serial)}')
         self.socket = prefix + '.nbd'
         self.node = self.io = None
-        self._stderr = tempfile.TemporaryFile('w+', errors='replace')
+        self._stderr = tempfile.TemporaryFile()
         self.monitor = QEMUMonitorProtocol(prefix + '.qmp', server=True)
         self.process = subprocess.Popen(
             [iotests.qsd_prog, *args,
@@ -149,12 +149,16 @@ class Daemon:
             self.io.pwrite(data[at:at + step], offset + at)
 
     def stderr(self):
-        return os.pread(self._stderr.fileno(), MiB, 0).decode(errors='replace')
+        if not self._stderr.closed:
+            self._messages = os.pread(self._stderr.fileno(), MiB, 0)
+        return self._messages.decode(errors='replace')
 
     def _end(self, signum):
         if self.process.poll() is None:
             self.process.send_signal(signum)
         self.process.wait()
+        self.stderr()
+        self._stderr.close()
         self.io = None
         try:
             self.monitor.close()
