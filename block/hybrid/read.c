@@ -226,6 +226,7 @@ co_read_window(BDRVHybridState *s, HybridIo io)
     }
     if (s->has_fast_tier) {
         hybrid_base_check(s);
+        lock.spoiled = false;   /* only a change of base from here on counts */
         promote = s->writing && choose_levels(s, span, levels);
     }
     qemu_mutex_unlock(&s->lock);
