@@ -52,15 +52,14 @@ void content_truncate(Content *content, uint64_t length)
 void content_read(const Content *content, uint64_t offset, uint64_t bytes,
                   uint8_t *data)
 {
+    static uint8_t hole[PAGE];
+
     for (uint64_t done = 0, n; done < bytes; done += n, offset += n) {
         const uint8_t *page = page_at(content, offset);
 
+        /* GCC would expand memcpy() in place, into something much slower. */
         n = MIN(bytes - done, PAGE - offset % PAGE);
-        if (page) {
-            memcpy(data + done, page + offset % PAGE, n);
-        } else {
-            memset(data + done, 0, n);
-        }
+        memmove(data + done, (page ? page : hole) + offset % PAGE, n);
     }
 }
 

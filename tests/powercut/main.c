@@ -15,15 +15,29 @@
 #include "system/runstate.h"
 #include "powercut.h"
 
-#define SESSIONS        6
+#define SESSIONS        4
 #define MAX_STEPS       400
 
 #define RAM             BIT(HYBRID_LEVEL_RAM)
 #define FAST            BIT(HYBRID_LEVEL_FAST)
 #define WARM            BIT(HYBRID_LEVEL_WARM)
 
+#define CREATION        "creation"
+#define KILL            "kill"
+
 /* The exit status for a broken promise; any other is the harness's own. */
 #define EXIT_BROKEN     3
+
+/* A session: how it starts, and what is done in it */
+typedef struct Session {
+    const char *after;
+    unsigned steps;
+    unsigned cuts;
+    bool with_faults;
+    bool is_side_trip;
+    GPtrArray *events;
+    unsigned last_point;
+} Session;
 
 static const Setup setups[] = {
     { "write-back",             false,  FAST },
@@ -58,8 +72,11 @@ static const GOptionEntry option_entries[] = {
 
 static GRand *dice;
 static char *base_path;
-static unsigned seed, session, states;
-static char *scene;
+static unsigned seed, states;
+static const Setup *setup;
+
+/* How the present state came about */
+static GString *scene;
 
 /* How many of the states had each property */
 static GTree *tally;
@@ -77,8 +94,7 @@ void fail(const char *format, ...)
 {
     va_list args;
 
-    printf("broken after %u states: --seed %u, session %u, %s: ", states, seed,
-           session, scene);
+    printf("broken after %u states; %s: ", states, scene->str);
     va_start(args, format);
     vprintf(format, args);
     va_end(args);
@@ -99,11 +115,10 @@ void narrate(const char *format, ...)
 }
 
 /* Takes over @story. */
-static void set_scene(const char *what, unsigned point, char *story)
+static void set_scene(unsigned point, char *story)
 {
-    g_free(scene);
-    scene = g_strdup_printf("%s event %u (%s)", what, point, story);
-    narrate("%s", scene);
+    g_string_append_printf(scene, ", at event %u (%s)", point, story);
+    narrate("%s", scene->str);
     g_free(story);
 }
 
@@ -156,16 +171,16 @@ static void make_devices_plain(void)
     }
 }
 
-/* Runs the driver on what is in the devices, and returns the trace. */
-static GPtrArray *record_session(const Model *model, bool killed,
-                                 unsigned steps, bool with_faults)
+/* Runs the driver on what is in the devices. */
+static void record_session(Session *session, const Model *model)
 {
+    bool killed = !strcmp(session->after, KILL);
     Disk *disk = g_new(Disk, 1);
     unsigned opened;
     Machine machine;
 
     trace = g_ptr_array_new_with_free_func(event_free);
-    activity = session ? "recovery" : "open";
+    activity = !strcmp(session->after, CREATION) ? "open" : "recovery";
     machine_open(&machine, workload_options(),
                  BDRV_O_RDWR | BDRV_O_UNMAP | BDRV_O_RESIZE);
     opened = trace->len;
@@ -179,11 +194,11 @@ static GPtrArray *record_session(const Model *model, bool killed,
     for (unsigned file = 0; file < FILES; file++) {
         devices[file].latency_us = 100 << pick(8);
     }
-    workload_run(&machine, disk, steps, with_faults);
+    workload_run(&machine, disk, session->steps, session->with_faults);
     activity = "close";
     machine_close(&machine);
     make_devices_plain();
-    return g_steal_pointer(&trace);
+    session->events = g_steal_pointer(&trace);
 }
 
 /*
@@ -226,36 +241,77 @@ static unsigned *choose_points(const GPtrArray *events, unsigned wanted)
     return points;
 }
 
-static void verify_cut(const History *history, const Event *event,
+static History *explore(History *history, Session *session);
+
+/* Leaves the devices as the next session finds them, and says how they are. */
+static const char *interrupt(History *history, unsigned point)
+{
+    /* After a failed sync the host's cache is not to be trusted either. */
+    if (one_in(2) && !history->sync_failed) {
+        set_scene(point, history_kill(history));
+        return KILL;
+    }
+    set_scene(point, history_cut_power(history));
+    history_restart(history);
+    return "cut";
+}
+
+/* Recovers from an interruption at this point, and cuts the recovery. */
+static void take_side_trip(const History *from, unsigned point)
+{
+    History *history = history_copy(from);
+    Session trip = { .cuts = 4, .is_side_trip = true };
+
+    trip.after = interrupt(history, point);
+    history_free(explore(history, &trip));
+    g_ptr_array_unref(trip.events);
+}
+
+static void verify_cut(const History *history, const Session *session,
                        unsigned point)
 {
-    set_scene("before", point, history_cut_power(history));
+    const Event *event = session->events->pdata[point];
+
+    set_scene(point, history_cut_power(history));
     verify_state(&history->model);
     states++;
+    count("set-up", setup->name);
+    count("after", session->after);
+    count("with", session->with_faults ? "faults" : "no faults");
     count("during", event->activity);
     if (event->type == FILE_SYNC) {
         count("in sync", sync_name(event));
     }
+    if (!session->is_side_trip &&
+        one_in(event->type == FILE_SYNC && event->sync >= SYNC_SUPER ? 6 : 24)) {
+        take_side_trip(history, point);
+    }
 }
 
-/* Verifies cuts along @events; returns the history of one more point. */
-static History *explore(History *history, const GPtrArray *events,
-                        unsigned cuts, unsigned *last_point)
+/*
+ * Runs a session from @history, which it takes over, and verifies cuts along
+ * its trace.  Returns the history of one more point.
+ */
+static History *explore(History *history, Session *session)
 {
-    g_autofree unsigned *points = choose_points(events, cuts + 1);
+    g_autofree unsigned *points = NULL;
+    size_t scene_length = scene->len;
     History *next = NULL;
 
-    *last_point = points[cuts];
-    for (unsigned point = 0; point < events->len; point++) {
-        Event *event = events->pdata[point];
+    record_session(session, &history->model);
+    points = choose_points(session->events, session->cuts + 1);
+    for (unsigned point = 0; point < session->events->len; point++) {
+        Event *event = session->events->pdata[point];
 
-        for (unsigned i = 0; i < cuts; i++) {
+        for (unsigned i = 0; i < session->cuts; i++) {
             if (points[i] == point) {
-                verify_cut(history, event, point);
+                verify_cut(history, session, point);
+                g_string_truncate(scene, scene_length);
             }
         }
-        if (point == *last_point) {
+        if (point == points[session->cuts]) {
             next = history_copy(history);
+            session->last_point = point;
         }
         if (verbose) {
             narrate_event(point, event);
@@ -269,15 +325,17 @@ static History *explore(History *history, const GPtrArray *events,
     return next;
 }
 
-static History *be_born(const Setup *setup)
+static History *be_born(void)
 {
     g_autofree Disk *disk = g_new0(Disk, 1);
     bool has_base = !one_in(4);
 
     for (unsigned file = 0; file < FILES; file++) {
+        devices[file].has_failed = false;
         devices[file].alignment = one_in(2) ? 1 : one_in(2) ? SECTOR : 4096;
     }
-    disk->size = (4 + pick(4)) * MiB + (one_in(2) ? pick(2048) * SECTOR : 0);
+    disk->size = (one_in(6) ? 6 : 2) * MiB +
+                 (one_in(4) ? MiB : pick(MiB / SECTOR) * SECTOR);
     for (uint64_t i = 0; has_base && i < MIN(disk->size, BASE_SIZE) / SECTOR;
          i++) {
         disk->value[i] = VALUE_BASE;
@@ -288,42 +346,30 @@ static History *be_born(const Setup *setup)
 
 static void live(void)
 {
-    const Setup *setup = &setups[seed % ARRAY_SIZE(setups)];
-    g_autoptr(GPtrArray) traces =
-        g_ptr_array_new_with_free_func((GDestroyNotify)g_ptr_array_unref);
+    Session sessions[SESSIONS] = { { .after = CREATION } };
     History *history;
-    bool killed = false;
 
+    setup = &setups[seed % ARRAY_SIZE(setups)];
     g_rand_set_seed(dice, seed);
     g_random_set_seed(seed);
-    set_scene("from", 0, g_strdup(setup->name));
-    history = be_born(setup);
+    g_string_printf(scene, "--seed %u, %s", seed, setup->name);
+    history = be_born();
 
-    for (session = 0; session < SESSIONS; session++) {
-        /* A session without a guest is all recovery and closing. */
-        unsigned steps = session && one_in(3) ? 0 : 1 + pick(MAX_STEPS);
-        unsigned cuts = 12 + steps / 8, point;
-        bool with_faults = steps && one_in(4);
-        GPtrArray *events = record_session(&history->model, killed, steps,
-                                           with_faults);
-
-        g_ptr_array_add(traces, events);
-        history = explore(history, events, cuts, &point);
-        for (unsigned i = 0; i < cuts; i++) {
-            count("set-up", setup->name);
-            count("after", !session ? "creation" : killed ? "kill" : "cut");
-            count("with", with_faults ? "faults" : "no faults");
+    for (Session *s = sessions; s < sessions + SESSIONS; s++) {
+        if (s > sessions) {
+            s->after = interrupt(history, s[-1].last_point);
         }
-
-        /* After a failed sync the host's cache is not to be trusted either. */
-        killed = one_in(2) && !history->sync_failed;
-        set_scene("starting from", point, killed ? history_kill(history) :
-                                                   history_cut_power(history));
-        if (!killed) {
-            history_restart(history);
-        }
+        s->steps = 1 + pick(MAX_STEPS);
+        s->cuts = 6 + s->steps / 12;
+        s->with_faults = one_in(4);
+        history = explore(history, s);
     }
     history_free(history);
+
+    /* What a kill leaves unsynced lives on in later sessions. */
+    for (unsigned i = 0; i < SESSIONS; i++) {
+        g_ptr_array_unref(sessions[i].events);
+    }
 }
 
 static void remove_base(void)
@@ -369,6 +415,7 @@ int main(int argc, char **argv)
     module_call_init(MODULE_INIT_QOM);
     bdrv_init();
     dice = g_rand_new();
+    scene = g_string_new(NULL);
     tally = g_tree_new_full((GCompareDataFunc)g_strcmp0, NULL, g_free, NULL);
     make_base();
 

@@ -9,34 +9,43 @@
 #include "qemu/osdep.h"
 #include "powercut.h"
 
-#define WORDS (SECTOR / sizeof(uint64_t))
+/* Most of the program's time would go into comparing single words. */
+typedef uint64_t Pair __attribute__((vector_size(16), aligned(8), may_alias));
 
-/* Odd values do not compress. */
-static void fill_sector(uint64_t *words, uint64_t sector, uint32_t value)
+#define PAIRS (SECTOR / sizeof(Pair))
+
+/* A sector is an arithmetic series.  Those of odd values do not compress. */
+static Pair first_pair(uint64_t sector, uint32_t value, uint64_t *step)
 {
     uint64_t word = value == VALUE_ZERO ? 0 : sector << 32 | value;
-    uint64_t step = value % 2 ? word * 0x9e3779b97f4a7c15ull : 0;
 
-    for (unsigned i = 0; i < WORDS; i++, word += step) {
-        words[i] = word;
-    }
+    *step = value % 2 ? word * 0x9e3779b97f4a7c15ull : 0;
+    return (Pair) { word, word ^ *step >> 1 };
 }
 
 void fill_sectors(uint8_t *data, uint64_t offset, uint64_t bytes,
                   uint32_t value)
 {
     for (uint64_t done = 0; done < bytes; done += SECTOR) {
-        fill_sector((uint64_t *)(data + done), (offset + done) / SECTOR, value);
+        uint64_t step;
+        Pair pair = first_pair((offset + done) / SECTOR, value, &step);
+
+        for (unsigned i = 0; i < PAIRS; i++, pair += step) {
+            ((Pair *)(data + done))[i] = pair;
+        }
     }
 }
 
 uint32_t sector_value(const uint8_t *data, uint64_t sector)
 {
-    static uint64_t expected[WORDS];
-    uint64_t first = ldq_he_p(data);
+    uint64_t first = ldq_he_p(data), step;
+    Pair pair = first_pair(sector, first, &step), wrong = { 0 };
 
-    fill_sector(expected, sector, first);
-    if (memcmp(data, expected, SECTOR) != 0) {
+#pragma GCC unroll 32
+    for (unsigned i = 0; i < PAIRS; i++, pair += step) {
+        wrong |= ((const Pair *)data)[i] ^ pair;
+    }
+    if (wrong[0] || wrong[1]) {
         fail("sector %" PRIu64 " holds what was never written there; it starts "
              "with %#" PRIx64, sector, first);
     }

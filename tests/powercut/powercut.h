@@ -21,9 +21,9 @@
 #include "system/block-backend.h"
 
 #define SECTOR          512
-#define MAX_DISK        (10 * MiB)
+#define MAX_DISK        (8 * MiB)
 #define MAX_SECTORS     (MAX_DISK / SECTOR)
-#define BASE_SIZE       (5 * MiB + 3 * SECTOR)
+#define BASE_SIZE       (5 * MiB / 2 + 3 * SECTOR)
 
 /* The tiers have their levels as numbers. */
 #define HOME            HYBRID_LEVELS
@@ -113,6 +113,7 @@ typedef enum Fault {
 typedef struct Device {
     Content content;
     Fault fault;
+    bool has_failed;        /* in this life, so it may be out of use */
     uint32_t alignment;
     uint32_t latency_us;    /* 0: requests do not yield */
 } Device;

@@ -369,6 +369,7 @@ static void change_fault(Guest *guest)
         }
     }
     devices[file].fault = fault;
+    devices[file].has_failed = true;
     narrate("%u: %s gets fault %u", trace->len, file_name(file), fault);
 
     /* A fast tier that can still be read costs the guest no request. */
