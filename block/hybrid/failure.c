@@ -2,9 +2,9 @@
 /*
  * Carrying on when a fast tier fails
  *
- * A failed tier is never written again.  Its copies are dropped at once.  If it
- * was the writer, its dirty blocks are still read from it until they are home;
- * then home disowns it.
+ * A failed tier takes no more data.  Its copies are dropped at once.  If it was
+ * the writer, its dirty blocks are still read from it until they are home; then
+ * home disowns it.
  */
 
 #include "qemu/osdep.h"
@@ -92,8 +92,34 @@ int coroutine_fn hybrid_co_barrier(BDRVHybridState *s, HybridSpan span)
     qemu_mutex_unlock(&s->lock);
 
     ret = ticket ? hybrid_tier_co_commit(writer, ticket) : 0;
-    return ret < 0 && writer->state == HYBRID_TIER_STATE_FAILED ?
-           co_loosen_writer(s) : ret;
+    if (ret == 0) {
+        return 0;
+    }
+    WITH_QEMU_LOCK_GUARD(&s->lock) {
+        HybridStore *store = &writer->store;
+
+        if (writer->state != HYBRID_TIER_STATE_FAILED) {
+            return ret;
+        }
+        /* On its disk, what was written back is still dirty, and would win. */
+        store->guest_ticket = MAX(store->guest_ticket,
+                                  store->slots.cleaned_ticket);
+    }
+    return co_loosen_writer(s);
+}
+
+/*
+ * A tier that merely ran out of room on the host says that it is not needed,
+ * so that the next open makes it anew.  The superblock takes no new room.
+ */
+static void coroutine_fn GRAPH_RDLOCK co_offer_for_reuse(HybridTier *tier)
+{
+    if (qatomic_read(&tier->store.commit_error) == -ENOSPC) {
+        WITH_QEMU_LOCK_GUARD(&tier->s->lock) {
+            tier->store.super.self.flags = 0;
+        }
+        hybrid_store_co_write_super(&tier->store);
+    }
 }
 
 int coroutine_fn hybrid_co_rescue_writer(BDRVHybridState *s)
@@ -122,9 +148,30 @@ int coroutine_fn hybrid_co_rescue_writer(BDRVHybridState *s)
     }
     ret = hybrid_store_co_write_super(&s->home);
     if (ret == 0) {
+        co_offer_for_reuse(s->writer);
         QEMU_LOCK_GUARD(&s->lock);
         s->writer = NULL;
         s->writer_armed = false;
+    }
+    return ret;
+}
+
+int coroutine_fn hybrid_co_flush_writer(HybridTier *writer, uint64_t ticket)
+{
+    HybridStore *store = &writer->store;
+    int ret = hybrid_tier_co_commit(writer, ticket);
+
+    WITH_QEMU_LOCK_GUARD(store->lock) {
+        if (ret == 0 || writer->state != HYBRID_TIER_STATE_FAILED) {
+            return ret;
+        }
+    }
+    ret = hybrid_co_rescue_writer(writer->s);
+
+    /* A block that cannot be read need not cost every later flush. */
+    if (ret < 0 && !qatomic_read(&store->commit_error) &&
+        hybrid_store_co_commit(store, ticket) == 0) {
+        return 0;
     }
     return ret;
 }

@@ -472,6 +472,10 @@ hybrid_co_barrier(BDRVHybridState *s, HybridSpan span);
 /* Brings the data of a failed writer home, and disowns it. */
 int coroutine_fn GRAPH_RDLOCK hybrid_co_rescue_writer(BDRVHybridState *s);
 
+/* Makes the guest's writes up to @ticket durable, there or else at home. */
+int coroutine_fn GRAPH_RDLOCK
+hybrid_co_flush_writer(HybridTier *writer, uint64_t ticket);
+
 /* base.c */
 
 /* Drops the tiers' copies from the base if it may have changed. */

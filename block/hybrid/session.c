@@ -35,6 +35,28 @@ static uint8_t link_flags(const HybridTier *tier, bool writing)
     return tier == tier->s->writer ? HYBRID_LINK_NEEDED : HYBRID_LINK_LOOSE;
 }
 
+/* An attempt to give it the next token has failed, perhaps half-way. */
+static bool token_is_in_doubt(const HybridTier *tier)
+{
+    return hybrid_tier_in_use(tier) &&
+           tier->store.super.self.token != hybrid_tier_link(tier)->token;
+}
+
+/*
+ * A killed process may have left a tier's token in the host's cache alone, and
+ * home is about to forget the one before.  A tier that fails here is dealt with
+ * when it fails to take the next one.
+ */
+static void coroutine_fn GRAPH_RDLOCK co_secure_tokens(BDRVHybridState *s)
+{
+    HYBRID_FOREACH_TIER(tier, s) {
+        if (s->home.super.flags & HYBRID_STORE_OPEN && is_working(tier) &&
+            !tier->store.has_synced) {
+            hybrid_store_co_write_super(&tier->store);
+        }
+    }
+}
+
 static int coroutine_fn GRAPH_RDLOCK co_announce_tokens(BDRVHybridState *s)
 {
     HybridSuper *super = &s->home.super;
@@ -43,7 +65,9 @@ static int coroutine_fn GRAPH_RDLOCK co_announce_tokens(BDRVHybridState *s)
         super->flags |= HYBRID_STORE_OPEN;
         super->autoclear &= HYBRID_KNOWN_AUTOCLEAR;
         for (unsigned level = 0; level < HYBRID_LEVELS; level++) {
-            super->tiers[level].next_token = hybrid_random();
+            if (!token_is_in_doubt(&s->tiers[level])) {
+                super->tiers[level].next_token = hybrid_random();
+            }
         }
     }
     return hybrid_store_co_write_super(&s->home);
@@ -110,16 +134,20 @@ co_renew_tier(HybridTier *tier, bool writing)
     if (ret == 0) {
         ret = hybrid_store_co_commit_changes(&tier->store);
     }
-    if (ret < 0 && tier->level < HYBRID_FAST_LEVELS &&
-        !hybrid_tier_dirty(tier)) {
-        hybrid_tier_fail(tier, ret, "write");
-        QEMU_LOCK_GUARD(&tier->s->lock);
-        if (tier->s->writer == tier) {
-            tier->s->writer = NULL;
-        }
-        return 0;
+    if (ret == 0 || tier->level >= HYBRID_FAST_LEVELS) {
+        return ret;
     }
-    return ret;
+    qatomic_set(&tier->store.commit_error, ret);
+    hybrid_tier_fail(tier, ret, "write");
+
+    QEMU_LOCK_GUARD(&tier->s->lock);
+    if (hybrid_tier_dirty(tier)) {
+        /* Its map may not be durable, so no flush succeeds before a rescue. */
+        tier->store.guest_ticket = tier->store.log.ticket;
+    } else if (tier->s->writer == tier) {
+        tier->s->writer = NULL;
+    }
+    return 0;
 }
 
 static int coroutine_fn GRAPH_RDLOCK
@@ -131,6 +159,7 @@ co_renew_links(BDRVHybridState *s, bool writing, Error **errp)
 
     QEMU_LOCK_GUARD(&s->links_lock);
     if (writing || links) {
+        co_secure_tokens(s);
         ret = co_announce_tokens(s);
     }
     if (ret == 0) {

@@ -8,6 +8,7 @@
  */
 
 #include "qemu/osdep.h"
+#include "qemu/error-report.h"
 #include "qemu/memalign.h"
 #include "store.h"
 #include "trace.h"
@@ -63,6 +64,12 @@ static int coroutine_fn GRAPH_RDLOCK co_sync(HybridStore *store)
         stat64_add(&store->io.syncs, 1);
         store->sync_error = bdrv_co_flush(hybrid_store_child(store)->bs);
         store->has_synced |= !store->sync_error;
+        if (store->sync_error) {
+            error_report("Could not sync '%s': %s; the host may have dropped "
+                         "writes to it, so no later sync of it will count",
+                         hybrid_store_name(store),
+                         strerror(-store->sync_error));
+        }
     }
     return store->sync_error;
 }

@@ -420,10 +420,7 @@ int coroutine_fn hybrid_co_flush(BlockDriverState *bs)
     BLKDBG_CO_EVENT(bs->file, BLKDBG_FLUSH_TO_DISK);
     ret = hybrid_store_co_commit(&s->home, home_ticket);
     if (ret == 0 && writer_ticket) {
-        ret = hybrid_tier_co_commit(writer, writer_ticket);
-        if (ret < 0 && !hybrid_tier_is_active(writer)) {
-            ret = hybrid_co_rescue_writer(s);
-        }
+        ret = hybrid_co_flush_writer(writer, writer_ticket);
     }
 
     QEMU_LOCK_GUARD(&s->lock);

@@ -20,6 +20,9 @@
 /* Home commits after this many blocks, or a sixteenth of the tier. */
 #define MAX_UNCOMMITTED 8192
 
+/* After this many in one extent, the tier is given a rest. */
+#define MAX_READ_ERRORS 16
+
 /* The dirty blocks of one extent. */
 typedef struct Picked {
     HybridTier *tier;
@@ -29,6 +32,7 @@ typedef struct Picked {
     uint32_t checksum[HYBRID_EXTENT_BLOCKS];
     uint8_t *data;
     unsigned writes;
+    int read_error;         /* of blocks that were left out for it */
 } Picked;
 
 static void pick_slot(HybridSlots *map, uint32_t index, void *opaque)
@@ -81,11 +85,42 @@ static void unpick(Picked *p, unsigned i)
     p->slot[i] = 0;
 }
 
-static int coroutine_fn GRAPH_RDLOCK co_read_picked(Picked *p)
+static int coroutine_fn GRAPH_RDLOCK
+co_read_run(Picked *p, unsigned first, unsigned count)
 {
-    for (unsigned first = 0, end; first < HYBRID_EXTENT_BLOCKS; first = end) {
-        int ret;
+    int ret = hybrid_store_co_read_buf(&p->tier->store,
+                                       hybrid_bytes(p->slot[first]),
+                                       hybrid_bytes(count),
+                                       p->data + hybrid_bytes(first),
+                                       BLKDBG_COW_READ);
 
+    if (ret < 0) {
+        hybrid_tier_fail(p->tier, ret, "read");
+    }
+    return ret;
+}
+
+/* A bad sector must not keep its neighbours on a tier that is failing. */
+static void coroutine_fn GRAPH_RDLOCK
+co_read_singly(Picked *p, unsigned first, unsigned end, unsigned *errors)
+{
+    for (unsigned i = first; i < end; i++) {
+        int ret = *errors < MAX_READ_ERRORS ? co_read_run(p, i, 1) : -EIO;
+
+        if (ret < 0) {
+            QEMU_LOCK_GUARD(&p->tier->s->lock);
+            unpick(p, i);
+            p->read_error = ret;
+            ++*errors;
+        }
+    }
+}
+
+static void coroutine_fn GRAPH_RDLOCK co_read_picked(Picked *p)
+{
+    unsigned errors = 0;
+
+    for (unsigned first = 0, end; first < HYBRID_EXTENT_BLOCKS; first = end) {
         end = first + 1;
         if (!p->slot[first]) {
             continue;
@@ -94,14 +129,8 @@ static int coroutine_fn GRAPH_RDLOCK co_read_picked(Picked *p)
                p->slot[end] == p->slot[end - 1] + 1) {
             end++;
         }
-        ret = hybrid_store_co_read_buf(&p->tier->store,
-                                       hybrid_bytes(p->slot[first]),
-                                       hybrid_bytes(end - first),
-                                       p->data + hybrid_bytes(first),
-                                       BLKDBG_COW_READ);
-        if (ret < 0) {
-            hybrid_tier_fail(p->tier, ret, "read");
-            return ret;
+        if (errors || co_read_run(p, first, end - first) < 0) {
+            co_read_singly(p, first, end, &errors);
         }
     }
     for (unsigned i = 0; i < HYBRID_EXTENT_BLOCKS; i++) {
@@ -118,7 +147,6 @@ static int coroutine_fn GRAPH_RDLOCK co_read_picked(Picked *p)
             unpick(p, i);
         }
     }
-    return 0;
 }
 
 /* The caller holds the home lock. */
@@ -150,11 +178,11 @@ static int coroutine_fn GRAPH_RDLOCK co_write_back_picked(Picked *p)
     BDRVHybridState *s = p->tier->s;
     HybridSpan extent = { p->first_block, HYBRID_EXTENT_BLOCKS };
     HybridLock lock;
-    int ret = co_read_picked(p);
+    int ret;
 
-    if (ret == 0) {
-        ret = hybrid_co_barrier(s, extent);
-    }
+    co_read_picked(p);
+    ret = hybrid_co_barrier(s, extent);
+
     QEMU_LOCK_GUARD(&s->lock);
     if (ret == 0) {
         hybrid_co_lock(s, &lock, extent, HYBRID_LOCK_HOME);
@@ -175,7 +203,7 @@ static int coroutine_fn GRAPH_RDLOCK co_write_back_picked(Picked *p)
             unpick(p, i);
         }
     }
-    return ret;
+    return ret < 0 ? ret : p->read_error;
 }
 
 static int coroutine_fn GRAPH_RDLOCK co_mark_clean(HybridTier *tier)
@@ -223,7 +251,9 @@ static int64_t coroutine_fn GRAPH_RDLOCK co_step(Picked *p)
         }
     }
     WITH_QEMU_LOCK_GUARD(&s->lock) {
-        batch = MIN(MAX_UNCOMMITTED, hybrid_tier_capacity(p->tier) / 16);
+        /* After an error, only a step that commits may end the pauses. */
+        batch = m->error ? 0 : MIN(MAX_UNCOMMITTED,
+                                   hybrid_tier_capacity(p->tier) / 16);
     }
     if (ret < 0 || !in_pass || m->cleaning->len >= batch) {
         int commit_ret = co_mark_clean(p->tier);

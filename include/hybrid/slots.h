@@ -52,6 +52,9 @@ typedef struct HybridSlots {
 
     /* By hash of the extent: the commit that takes back its last clean copy */
     uint64_t barrier[HYBRID_BARRIERS];
+
+    /* The commit that last turned a dirty slot into a clean one */
+    uint64_t cleaned_ticket;
 } HybridSlots;
 
 extern const HybridTableOps hybrid_slots_ops;

@@ -137,6 +137,8 @@ static void change_state(HybridSlots *map, uint32_t index,
 
     if (slot->state == HYBRID_SLOT_CLEAN) {
         map->barrier[extent % HYBRID_BARRIERS] = map->log->ticket;
+    } else if (slot->state == HYBRID_SLOT_DIRTY && state == HYBRID_SLOT_CLEAN) {
+        map->cleaned_ticket = map->log->ticket;
     }
     add_to_extent(map, extent, weight(state) - weight(slot->state));
     map->count[slot->state] -= slot->state != HYBRID_SLOT_FREE;
