@@ -54,7 +54,8 @@ int run_in_place(ThreadPoolFunc *func, void *arg)
 
 void run_a_little(void)
 {
-    if (!aio_poll(qemu_get_aio_context(), false)) {
+    if (!aio_poll(qemu_get_aio_context(), false) &&
+        !qemu_clock_run_timers(QEMU_CLOCK_REALTIME)) {
         now_ns += IDLE_STEP_NS;
     }
 }

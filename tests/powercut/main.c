@@ -283,7 +283,7 @@ static void verify_cut(const History *history, const Session *session,
         count("in sync", sync_name(event));
     }
     if (!session->is_side_trip &&
-        one_in(event->type == FILE_SYNC && event->sync >= SYNC_SUPER ? 6 : 24)) {
+        one_in(event->type == FILE_SYNC && event->sync >= SYNC_SUPER ? 4 : 24)) {
         take_side_trip(history, point);
     }
 }
@@ -365,6 +365,7 @@ static void live(void)
         history = explore(history, s);
     }
     history_free(history);
+    verify_forget_bitmaps();
 
     /* What a kill leaves unsynced lives on in later sessions. */
     for (unsigned i = 0; i < SESSIONS; i++) {

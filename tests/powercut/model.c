@@ -98,7 +98,7 @@ static bool is_unflushed_value(const Model *model, uint64_t sector,
     for (unsigned i = 0; i < model->unflushed->len; i++) {
         const Event *change = model->unflushed->pdata[i];
 
-        if (change->value == value &&
+        if (change->value == value && !change->disk_size &&
             sector * SECTOR - change->offset < change->bytes &&
             change->begun > model->flushed_tick[sector]) {
             return true;

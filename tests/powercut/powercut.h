@@ -143,6 +143,9 @@ enum {
     VALUE_FIRST,
 };
 
+/* In the running guest's view, after a change that failed */
+#define VALUE_UNKNOWN UINT32_MAX
+
 /* Each sector holds a value, which with its number gives all of its bytes. */
 typedef struct Disk {
     uint64_t size;
@@ -214,6 +217,10 @@ void verify_reading(Machine *machine, const Model *model, Disk *disk);
 
 /* Everything that is promised of the state in the devices; changes it. */
 void verify_state(const Model *model);
+
+/* Notes @disk as the start of a new persistent bitmap, and names that. */
+const char *verify_new_bitmap(const Disk *disk);
+void verify_forget_bitmaps(void);
 
 /* workload.c */
 

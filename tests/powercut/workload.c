@@ -7,14 +7,15 @@
 
 #include "qemu/osdep.h"
 #include "block/block_int.h"
+#include "block/dirty-bitmap.h"
 #include "qapi/error.h"
+#include "qapi/qapi-commands-block-core.h"
 #include "qapi/qapi-commands-hybrid.h"
 #include "qemu/bitmap.h"
 #include "qobject/qdict.h"
 #include "powercut.h"
 
-#define VALUE_UNKNOWN   UINT32_MAX
-#define PATIENCE        10000000
+#define PATIENCE 10000000
 
 typedef struct Guest {
     Machine *machine;
@@ -318,6 +319,67 @@ static void op_hand_over(Guest *guest)
     }
 }
 
+static void flush_and_wait(Guest *guest)
+{
+    wait_for_requests(guest, 0);
+    submit((Request) { guest, FLUSH });
+    wait_for_requests(guest, 0);
+}
+
+/* There is at most one. */
+static void remove_bitmap(Guest *guest)
+{
+    BdrvDirtyBitmap *bitmap =
+        bdrv_dirty_bitmap_first(blk_bs(guest->machine->blk));
+
+    if (bitmap) {
+        g_autofree char *name = g_strdup(bdrv_dirty_bitmap_name(bitmap));
+
+        qmp_block_dirty_bitmap_remove(IMAGE, name, &error_abort);
+    }
+}
+
+static void op_bitmap(Guest *guest)
+{
+    if (guest->may_fail) {
+        return;
+    }
+    flush_and_wait(guest);
+    remove_bitmap(guest);
+    qmp_block_dirty_bitmap_add(IMAGE, verify_new_bitmap(&guest->now), true,
+                               HYBRID_BLOCK_SIZE, true, true, false, false,
+                               &error_abort);
+}
+
+/* What is cut off has to read as zeroes when the disk grows again. */
+static void op_resize(Guest *guest)
+{
+    uint64_t size = MiB + pick(one_in(6) ? MAX_SECTORS - MiB / SECTOR :
+                                           2 * MiB / SECTOR) * SECTOR;
+    Error *err = NULL;
+    Event *change;
+
+    if (guest->may_fail) {
+        return;
+    }
+    wait_for_requests(guest, 0);
+    remove_bitmap(guest);
+    change = record((Event) {
+        .type = GUEST_CHANGE,
+        .offset = size,
+        .bytes = MAX_DISK - size,
+        .disk_size = size,
+    });
+    if (blk_truncate(guest->machine->blk, size, true, PREALLOC_MODE_OFF, 0,
+                     &err) < 0) {
+        fail("resizing: %s", error_get_pretty(err));
+    }
+    change->ended = next_tick();
+    set_values(guest, change);
+    guest->now.size = size;
+    flush_and_wait(guest);
+}
+
 static const struct {
     const char *name;
     unsigned weight;
@@ -336,6 +398,8 @@ static const struct {
     { "pin",            10,     op_pin },
     { "boot",           4,      op_boot },
     { "hand-over",      2,      op_hand_over },
+    { "bitmap",         3,      op_bitmap },
+    { "resize",         3,      op_resize },
 };
 
 static void put_one_of(QDict *options, const char *name, const char *values)
