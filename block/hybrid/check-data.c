@@ -91,6 +91,14 @@ co_read_original(BDRVHybridState *s, HybridSpan *span, uint8_t *buf,
     return 0;
 }
 
+/* To a backup, a block that is given up has changed. */
+static void note_loss(BDRVHybridState *s, uint64_t block)
+{
+    bdrv_set_dirty(s->bs, hybrid_bytes(block),
+                   MIN(HYBRID_BLOCK_SIZE,
+                       hybrid_disk_size(s) - hybrid_bytes(block)));
+}
+
 static void drop_slot(const SlotRun *run, uint64_t i)
 {
     HybridSlots *map = &run->tier->store.slots;
@@ -177,7 +185,9 @@ static void verify_slots(HybridCheck *c, const SlotRun *run,
                             dirty && drop ? "; it is lost, and reads as it did "
                             "before" : "");
         c->wants_salvage |= dirty;
-        c->s->data_lost |= dirty && drop;
+        if (dirty && drop) {
+            note_loss(c->s, run->span.block + i);
+        }
         if (drop) {
             drop_slot(run, i);
         }
@@ -262,7 +272,7 @@ co_replace_block(HybridCheck *c, uint64_t block, Fate fate, uint8_t *buf)
     int ret;
 
     if (fate == FATE_LOST) {
-        c->s->data_lost = true;
+        note_loss(c->s, block);
         ret = hybrid_co_clear(c->s, span, HYBRID_RUN_ZERO, true);
     } else {
         ret = hybrid_co_read_blocks(c->s, span, buf, HYBRID_FOR_WRITE);

@@ -119,7 +119,8 @@ static void check_missing_tier(HybridCheck *c, HybridTier *tier)
 
     if (hybrid_tier_link(tier)->flags & HYBRID_LINK_NEEDED) {
         hybrid_check_report(c, &c->s->home, c->salvage, "its %s tier may hold "
-                            "data that is nowhere else: %s", name,
+                            "data that is nowhere else%s: %s", name,
+                            c->salvage ? "" : ", so put it back if you can",
                             tier->reason);
         c->wants_salvage = true;
     } else if (tier->is_damaged) {

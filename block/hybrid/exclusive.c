@@ -15,7 +15,7 @@
 #include "qobject/qdict.h"
 #include "damage.h"
 
-static BlockDriverState * GRAPH_RDLOCK protocol_node(HybridStore *store)
+static GRAPH_RDLOCK BlockDriverState *protocol_node(HybridStore *store)
 {
     BlockDriverState *bs = hybrid_store_child(store)->bs;
 
@@ -25,8 +25,8 @@ static BlockDriverState * GRAPH_RDLOCK protocol_node(HybridStore *store)
     return bs;
 }
 
-/* The image's secret id goes in, so that no stranger can take the name first. */
-static char * GRAPH_RDLOCK writer_name(BDRVHybridState *s)
+/* With the image's secret id in it, no stranger can take the name first. */
+static GRAPH_RDLOCK char *writer_name(BDRVHybridState *s)
 {
     BlockDriverState *bs = protocol_node(&s->home);
     const char *path = hybrid_host_path(bs);

@@ -48,7 +48,7 @@ char *hybrid_resolve_path(const char *home_path, const char *path, Error **errp)
     return g_steal_pointer(&resolved);
 }
 
-/* Merely opening a pipe, a character device or a file in /proc can do things. */
+/* Merely opening a pipe, a character device or a /proc file can do things. */
 static int check_kind(const char *path, Error **errp)
 {
     struct stat st;

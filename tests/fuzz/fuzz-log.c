@@ -76,8 +76,8 @@ static void build_frame(Builder *b, HybridReader *r, unsigned per_master)
                8);
     if (b->master > 1 || per_master == HYBRID_EXTENT_BLOCKS) {
         mem_store_write(b->store,
-                        (uint64_t)b->master * per_master + b->frame % per_master,
-                        1, frame);
+                        (uint64_t)b->master * per_master +
+                        b->frame % per_master, 1, frame);
     }
     b->commit = flags & NOT_LAST ? b->commit : b->frame + 1;
     if (++b->frame % per_master == 0) {

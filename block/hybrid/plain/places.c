@@ -64,7 +64,8 @@ static bool lies_in_file(const HybridExtents *map, uint64_t index,
     HybridSpan span = { index * HYBRID_EXTENT_BLOCKS, HYBRID_EXTENT_BLOCKS };
     unsigned inside = 0;
 
-    while (inside < places->count && ends_by(places->place[inside], file_size)) {
+    while (inside < places->count &&
+           ends_by(places->place[inside], file_size)) {
         inside++;
     }
     while (inside < places->count && span.count) {

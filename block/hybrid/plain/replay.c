@@ -166,14 +166,15 @@ static bool commit_is_whole(const HybridReplay *replay)
 /* Everything before @next has been proved durable. */
 static const char *begin_commit(HybridReplay *replay, uint64_t next)
 {
-    const char *problem = NULL;
+    bool intact = commit_is_whole(replay) && replay->commit_end == next;
 
-    if (!commit_is_whole(replay) || replay->commit_end != next) {
+    /* Applied first, so that it counts as older than the damage behind it. */
+    const char *problem = intact || replay->salvage ? apply_commit(replay) :
+                                                      NULL;
+
+    if (!intact) {
         problem = hybrid_replay_note_damage(replay,
                                             "the log is damaged before its end");
-    }
-    if (!problem) {
-        problem = apply_commit(replay);
     }
     replay->commit = next;
     replay->commit_end = 0;
