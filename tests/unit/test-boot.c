@@ -1,0 +1,155 @@
+/* SPDX-License-Identifier: GPL-2.0-or-later */
+/*
+ * The boot recorder
+ */
+
+#include "hybrid/plain.h"
+#include "hybrid/boot.h"
+
+static const HybridBootLimits limits = {
+    .quiet_time = 1000,
+    .max_time = 10000,
+    .min_blocks = 100,
+    .max_blocks = 100000,
+    .pin_blocks = 5000,
+};
+
+static void touch(HybridBoot *boot, uint64_t block, uint64_t count)
+{
+    hybrid_boot_record(boot, (HybridSpan) { block, count }, false);
+}
+
+static HybridBootSummary run_boot(HybridBoot *boot, uint64_t block,
+                                  uint64_t count, HybridBootEnding ending)
+{
+    hybrid_boot_begin(boot);
+    touch(boot, block, count);
+    return hybrid_boot_end(boot, ending);
+}
+
+/* The pins are the first blocks touched, once each, in that order. */
+static void test_order(void)
+{
+    enum { BLOCKS = 20000 };
+    g_autoptr(GArray) model = g_array_new(false, false, sizeof(uint64_t));
+    g_autoptr(GRand) rand = g_rand_new_with_seed(9);
+    g_autofree bool *seen = g_new0(bool, BLOCKS + 32);
+    HybridBoot boot = { .limits = limits };
+    HybridBootSummary summary;
+    unsigned at = 0;
+
+    hybrid_boot_begin(&boot);
+    for (unsigned step = 0; step < 1000; step++) {
+        uint64_t first = g_rand_int(rand) % BLOCKS;
+        uint64_t count = 1 + g_rand_int(rand) % 32;
+
+        touch(&boot, first, count);
+        for (uint64_t block = first; block < first + count; block++) {
+            if (!seen[block]) {
+                g_array_append_val(model, block);
+            }
+            seen[block] = true;
+        }
+    }
+    summary = hybrid_boot_end(&boot, HYBRID_BOOT_QUIET);
+    g_assert_cmpuint(summary.blocks, ==, model->len);
+    g_assert_true(summary.truncated);
+    for (unsigned i = 0; i < hybrid_set_spans(&boot.pinned); i++) {
+        HybridSpan span = hybrid_set_span(&boot.pinned, i);
+
+        for (uint64_t b = span.block; b < span.block + span.count; b++) {
+            g_assert_cmpuint(g_array_index(model, uint64_t, at++), ==, b);
+        }
+    }
+    g_assert_cmpuint(at, ==, limits.pin_blocks);
+
+    boot.limits.pin_blocks = 10;
+    g_assert_false(hybrid_boot_fit(&boot));
+    g_assert_true(hybrid_boot_pins(&boot, g_array_index(model, uint64_t, 9)));
+    g_assert_false(hybrid_boot_pins(&boot, g_array_index(model, uint64_t, 10)));
+    hybrid_boot_destroy(&boot);
+}
+
+static void test_menu_then_quiet(void)
+{
+    HybridBoot boot = { .limits = limits };
+
+    hybrid_boot_begin(&boot);
+    touch(&boot, 0, limits.min_blocks - 1);
+    g_assert_cmpint(hybrid_boot_poll(&boot, 0), ==, HYBRID_BOOT_GOES_ON);
+    g_assert_cmpint(hybrid_boot_poll(&boot, 50000), ==, HYBRID_BOOT_GOES_ON);
+
+    touch(&boot, 1000, 500);
+    g_assert_cmpint(hybrid_boot_poll(&boot, 60000), ==, HYBRID_BOOT_GOES_ON);
+    touch(&boot, 2000, 2);
+    g_assert_cmpint(hybrid_boot_poll(&boot, 60999), ==, HYBRID_BOOT_GOES_ON);
+    g_assert_cmpint(hybrid_boot_poll(&boot, 61000), ==, HYBRID_BOOT_QUIET);
+    hybrid_boot_destroy(&boot);
+}
+
+static void test_caps(void)
+{
+    HybridBoot boot = { .limits = limits };
+
+    hybrid_boot_begin(&boot);
+    for (int64_t now = 0; now <= 10000; now += 500) {
+        touch(&boot, now, 200);
+        g_assert_cmpint(hybrid_boot_poll(&boot, now), ==,
+                        now < 10000 ? HYBRID_BOOT_GOES_ON :
+                                      HYBRID_BOOT_TIME_CAP);
+    }
+    hybrid_boot_begin(&boot);
+    touch(&boot, 0, limits.max_blocks);
+    g_assert_cmpint(hybrid_boot_poll(&boot, 0), ==, HYBRID_BOOT_SIZE_CAP);
+    hybrid_boot_destroy(&boot);
+}
+
+static void test_renewal(void)
+{
+    HybridBoot boot = { .limits = limits };
+
+    run_boot(&boot, 0, 2000, HYBRID_BOOT_QUIET);
+    g_assert_false(run_boot(&boot, 500, 2000, HYBRID_BOOT_QUIET).merged);
+    g_assert_false(hybrid_boot_pins(&boot, 499));
+    g_assert_true(hybrid_boot_pins(&boot, 2499));
+
+    for (HybridBootEnding ending = HYBRID_BOOT_BY_COMMAND;
+         ending <= HYBRID_BOOT_INTERRUPTED; ending++) {
+        g_assert_true(run_boot(&boot, 500, 200, ending).merged);
+        g_assert_cmpuint(boot.pinned.blocks, ==, 2000);
+    }
+    hybrid_boot_destroy(&boot);
+}
+
+static void test_history(void)
+{
+    HybridBoot boot = { .limits = limits }, again = { 0 };
+    g_autoptr(GBytes) encoded = NULL;
+
+    for (uint64_t i = 1; i <= HYBRID_BOOT_HISTORY + 2; i++) {
+        run_boot(&boot, 0, i * 600, HYBRID_BOOT_TIME_CAP);
+    }
+    encoded = hybrid_boot_encode_history(&boot);
+    hybrid_boot_decode_history(&again, encoded);
+    g_assert_cmpuint(again.nr_history, ==, HYBRID_BOOT_HISTORY);
+    for (uint64_t i = 0; i < HYBRID_BOOT_HISTORY; i++) {
+        uint64_t blocks = (HYBRID_BOOT_HISTORY + 2 - i) * 600;
+
+        g_assert_cmpint(again.history[i].ending, ==, HYBRID_BOOT_TIME_CAP);
+        g_assert_cmpuint(again.history[i].blocks, ==, blocks);
+        g_assert_true(again.history[i].truncated ==
+                      (blocks > limits.pin_blocks));
+    }
+    hybrid_boot_destroy(&boot);
+}
+
+int main(int argc, char **argv)
+{
+    g_test_init(&argc, &argv, NULL);
+    g_test_add_func("/boot/order", test_order);
+    g_test_add_func("/boot/menu-then-quiet", test_menu_then_quiet);
+    g_test_add_func("/boot/caps", test_caps);
+    g_test_add_func("/boot/renewal", test_renewal);
+    g_test_add_func("/boot/history", test_history);
+    return g_test_run();
+}
