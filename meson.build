@@ -51,6 +51,7 @@ subdir('tests/unit')
 extra_programs = []
 subdir('bench/modeldisk')
 subdir('tools/update')
+subdir('tools/replay')
 
 # QEMU's own build knows what is out of date, so it is always asked.
 custom_target('programs', output: 'programs',

@@ -11,10 +11,12 @@ from pathlib import Path
 class ModelDisk:
     """Shows `folder` at `path`, as slow as a hard disk, within a `with`."""
 
-    def __init__(self, programs: Path, folder: Path, path: Path) -> None:
+    def __init__(self, programs: Path, folder: Path, path: Path,
+                 wait: bool = True) -> None:
         self.folder = folder
         self.path = path
-        self._command = [programs / 'hybrid-modeldisk', folder, path]
+        self._command = [str(programs / 'hybrid-modeldisk'), str(folder),
+                         str(path), *([] if wait else ['--no-wait'])]
 
     def __enter__(self) -> 'ModelDisk':
         self.folder.mkdir(exist_ok=True)

@@ -4,7 +4,8 @@
  *
  * One arm serves all files in the order of asking.  It takes 8 ms to position,
  * unless the request lies just ahead; then 150 MB/s; and 4 ms for a sync.
- * Requests really wait that long, so the folder itself should be on tmpfs.
+ * Requests really wait that long, so the folder itself should be on tmpfs.  With
+ * --no-wait the time is only counted.
  *
  * The file ".stats" holds the totals as JSON.  Opening with O_DIRECT bypasses
  * the host's page cache, as on a real disk.
@@ -39,6 +40,7 @@ typedef enum Operation {
 } Operation;
 
 static int folder;
+static bool no_wait;
 
 static struct {
     GMutex lock;
@@ -76,7 +78,9 @@ static void wait_for_arm(int fd, Operation op, off_t offset, size_t size)
     arm.requests[op]++;
     arm.bytes[op] += size;
     g_mutex_unlock(&arm.lock);
-    g_usleep(done - now);
+    if (!no_wait) {
+        g_usleep(done - now);
+    }
 }
 
 static int read_stats(char *buf, size_t size, off_t offset)
@@ -236,8 +240,10 @@ int main(int argc, char **argv)
 {
     g_autofree char *foreground = g_strdup("-f");
 
+    no_wait = argc == 4 && !strcmp(argv[3], "--no-wait");
+    argc -= no_wait;
     if (argc != 3) {
-        fprintf(stderr, "Usage: %s FOLDER MOUNT-POINT\n", argv[0]);
+        fprintf(stderr, "Usage: %s FOLDER MOUNT-POINT [--no-wait]\n", argv[0]);
         return 2;
     }
     folder = open(argv[1], O_RDONLY | O_DIRECTORY);

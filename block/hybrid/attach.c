@@ -13,6 +13,7 @@
 #include "qemu/memalign.h"
 #include "qobject/qdict.h"
 #include "damage.h"
+#include "readaround.h"
 #include "resize.h"
 
 #define HEAT HYBRID_SECTION_ID(HYBRID_SECTION_HEAT, 0)
@@ -346,6 +347,7 @@ void hybrid_assign_roles(BDRVHybridState *s)
             s->writer = tier;
         }
     }
+    hybrid_buffer_empty(s);
     s->pin_tier = NULL;
     for (unsigned i = 0; i < ARRAY_SIZE(pin_order) && !s->pin_tier; i++) {
         if (hybrid_tier_is_active(&s->tiers[pin_order[i]])) {
@@ -413,6 +415,7 @@ void hybrid_unload(BDRVHybridState *s)
     s->base.checked = false;
     g_array_set_size(s->mover.cleaning, 0);
     hybrid_pins_destroy(s);
+    hybrid_buffer_empty(s);
     hybrid_chunk_cache_empty(s->chunk_cache);
     HYBRID_FOREACH_TIER(tier, s) {
         if (tier->level < HYBRID_FAST_LEVELS) {

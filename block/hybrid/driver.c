@@ -12,7 +12,9 @@
 #include "bitmaps.h"
 #include "damage.h"
 #include "follow.h"
+#include "orders.h"
 #include "pack.h"
+#include "readaround.h"
 #include "resize.h"
 
 static const HybridControl control = {
@@ -20,6 +22,8 @@ static const HybridControl control = {
     .boot_begin     = hybrid_control_boot_begin,
     .boot_end       = hybrid_control_boot_end,
     .pin            = hybrid_control_pin,
+    .promote        = hybrid_control_promote,
+    .demote         = hybrid_control_demote,
     .writeback      = hybrid_control_writeback,
     .hand_over      = hybrid_control_hand_over,
     .guest_reset    = hybrid_control_guest_reset,
@@ -52,7 +56,8 @@ static void init_state(BDRVHybridState *s, BlockDriverState *bs)
         hybrid_store_init(&tier->store, &s->lock, &tier->child, &s->home);
     }
     s->chunk_cache = hybrid_chunk_cache_new();
-    s->policy = hybrid_policy_new();
+    s->policy = hybrid_policy_new(hybrid_slot_must_stay, s);
+    s->buffer = hybrid_buffer_new();
     s->base.nonce = hybrid_random();
     hybrid_mover_init(s);
     s->control = &control;
@@ -77,6 +82,7 @@ static void GRAPH_UNLOCKED destroy_state(BDRVHybridState *s)
     s->control = NULL;
     hybrid_mover_destroy(s);
     hybrid_policy_free(s->policy);
+    hybrid_buffer_free(s->buffer);
     hybrid_chunk_cache_free(s->chunk_cache);
     qemu_mutex_destroy(&s->lock);
 }

@@ -25,6 +25,7 @@
 #include "block/aio_task.h"
 #include "hybrid/boot.h"
 #include "hybrid/control.h"
+#include "hybrid/pace.h"
 #include "hybrid/policy.h"
 #include "qemu/ratelimit.h"
 #include "store.h"
@@ -36,6 +37,7 @@
 #define HYBRID_MAX_TASKS        8
 
 typedef struct BDRVHybridState BDRVHybridState;
+typedef struct HybridBuffer HybridBuffer;
 typedef struct HybridChunkCache HybridChunkCache;
 typedef struct HybridFill HybridFill;
 
@@ -51,6 +53,7 @@ typedef struct HybridTuning {
     uint64_t dirty_share;
     uint64_t idle_ms;
     uint64_t rate_limit;
+    uint64_t buffer_size;
     uint64_t mover_paused;
 } HybridTuning;
 
@@ -106,6 +109,7 @@ typedef struct HybridLane {
     BDRVHybridState *s;
     bool running;
     bool woken;
+    bool in_step;
 } HybridLane;
 
 typedef struct HybridMover {
@@ -115,7 +119,7 @@ typedef struct HybridMover {
     /* Guarded by @write_back_lock */
     CoMutex write_back_lock;
     GArray *cleaning;       /* slots that wait for home's commit */
-    uint64_t write_back_cursor;
+    uint64_t write_back_cursor;     /* a block */
     bool pass_found_work;
     bool pass_met_damage;
 
@@ -128,15 +132,15 @@ typedef struct HybridMover {
 
     /* What the guest has been doing */
     uint64_t requests_seen;
-    uint64_t slow_io_seen;
     int64_t last_request_ms;
-    unsigned deferrals;
+    HybridPace pace;
     bool idle;
 
     /* What there is to do */
     QSIMPLEQ_HEAD(, HybridFill) fills;
     unsigned nr_fills;
     uint64_t fill_blocks;
+    GQueue orders;
     uint64_t commits_wanted;
     bool want_complete;     /* home is to hold everything */
     bool handing_over;      /* and to stay so, for a live migration */
@@ -213,12 +217,14 @@ struct BDRVHybridState {
 
     QTAILQ_HEAD(, HybridLock) locks;
     HybridPolicy *policy;
+    HybridBuffer *buffer;
     HybridPins pins;
     HybridBase base;
     HybridMover mover;
 
     uint64_t requests;
     uint64_t slow_io;       /* the guest's, to home or below */
+    uint64_t slow_reads;    /* of those */
     HybridTraffic guest;
 };
 
@@ -309,6 +315,7 @@ int no_coroutine_fn hybrid_run(BDRVHybridState *s, HybridCoFunc *func,
 
 typedef enum HybridPurpose {
     HYBRID_FOR_GUEST,       /* under a range lock; counted */
+    HYBRID_FOR_PADDING,     /* under a write lock, before any change */
     HYBRID_FOR_WRITE,       /* under a range lock */
     HYBRID_FOR_MOVER,       /* under a watch only, so errors may mean nothing */
 } HybridPurpose;
@@ -445,6 +452,12 @@ bool hybrid_tier_is_short_of_room(const HybridTier *tier);
 int coroutine_fn GRAPH_RDLOCK
 hybrid_tier_co_make_room(HybridTier *tier, uint64_t wanted);
 
+/* The same for the mover, which has time to pass victims down a tier. */
+int coroutine_fn GRAPH_RDLOCK
+hybrid_tier_co_clear_room(HybridTier *tier, uint64_t wanted);
+
+HybridKeepFunc hybrid_slot_must_stay;
+
 /* Something has happened that may make slots evictable again. */
 void hybrid_tier_reconsider(HybridTier *tier);
 
@@ -505,6 +518,14 @@ void hybrid_mover_wake(BDRVHybridState *s, unsigned lane);
 void hybrid_mover_wake_all(BDRVHybridState *s);
 void hybrid_mover_note_request(BDRVHybridState *s);
 void hybrid_mover_note_dirty(BDRVHybridState *s);
+
+/* To be asked before each step that uses the slow disk. */
+bool hybrid_pace_allows(BDRVHybridState *s, HybridWork work);
+bool hybrid_pace_step_is_over(BDRVHybridState *s, unsigned requests,
+                              uint64_t bytes);
+
+/* Write-back is not keeping the writer anywhere near its dirty share. */
+bool hybrid_mover_is_behind(BDRVHybridState *s);
 uint64_t hybrid_mover_pending(BDRVHybridState *s);
 
 /* promote.c */
@@ -521,12 +542,23 @@ void hybrid_promote_discard_all(BDRVHybridState *s);
 int64_t coroutine_fn GRAPH_RDLOCK hybrid_co_promote_step(BDRVHybridState *s);
 int64_t coroutine_fn GRAPH_RDLOCK hybrid_co_fetch_step(BDRVHybridState *s);
 
+/*
+ * Reads @span, of at most an extent's length, and copies it to @tier.  Called
+ * with the image's lock, which it drops meanwhile.
+ */
+int64_t coroutine_fn GRAPH_RDLOCK
+hybrid_co_fetch(HybridTier *tier, HybridSpan span);
+
 /* Starts a pass that fetches pinned blocks. */
 void hybrid_fetch_pins(BDRVHybridState *s);
 
 /* writeback.c */
 
 int64_t coroutine_fn GRAPH_RDLOCK hybrid_co_write_back_step(BDRVHybridState *s);
+
+/* A step that moves *@block on, even if it fails, and commits at @end. */
+int64_t coroutine_fn GRAPH_RDLOCK
+hybrid_co_write_back_range(BDRVHybridState *s, uint64_t *block, uint64_t end);
 
 /* Returns when no block is dirty; the guest should not be writing. */
 int coroutine_fn GRAPH_RDLOCK hybrid_co_write_back_all(BDRVHybridState *s);

@@ -6,6 +6,7 @@
 #include "qemu/osdep.h"
 #include "bitmaps.h"
 #include "follow.h"
+#include "readaround.h"
 
 #define COPY_TRAFFIC(to, from) do {                                         \
         (to)->reads = stat64_get(&(from)->reads);                           \
@@ -82,6 +83,7 @@ HybridStatus *hybrid_control_query(BlockDriverState *bs)
     status->home_complete = s->readable && !hybrid_tier_dirty(s->writer);
     status->guest = g_memdup2(&s->guest, sizeof(s->guest));
     status->boot = hybrid_boot_status(s);
+    status->buffer = hybrid_buffer_status(s);
     status->manual_pinned_bytes = hybrid_bytes(s->pins.manual.blocks);
 
     status->home = g_new0(HybridHomeStatus, 1);

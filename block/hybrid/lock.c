@@ -8,6 +8,7 @@
 
 #include "qemu/osdep.h"
 #include "hybrid.h"
+#include "readaround.h"
 
 static bool kinds_conflict(HybridLockKind a, HybridLockKind b)
 {
@@ -64,6 +65,9 @@ void hybrid_watch(BDRVHybridState *s, HybridLock *lock, HybridSpan span)
 /* Only a coroutine holds a lock with waiters, so none of them runs in here. */
 void hybrid_unlock(BDRVHybridState *s, HybridLock *lock)
 {
+    if (lock->kind == HYBRID_LOCK_WRITE) {
+        hybrid_buffer_forget(s, lock->span);
+    }
     QTAILQ_REMOVE(&s->locks, lock, next);
     qemu_co_enter_all(&lock->waiters, NULL);
 }
@@ -75,6 +79,7 @@ void hybrid_spoil_watches(BDRVHybridState *s)
     QTAILQ_FOREACH(lock, &s->locks, next) {
         lock->spoiled = true;
     }
+    hybrid_buffer_empty(s);
 }
 
 bool hybrid_block_is_busy(BDRVHybridState *s, uint64_t block)

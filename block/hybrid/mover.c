@@ -13,12 +13,12 @@
 #include "qemu/error-report.h"
 #include "qemu/main-loop.h"
 #include "hybrid.h"
+#include "orders.h"
+#include "readaround.h"
 
 #define TICK_MS         100
 #define MAX_BACKOFF_MS  60000
-
-/* Ticks for which work gives way to a guest that uses the slow disk */
-#define MAX_DEFERRALS   5
+#define MAX_STEP_BYTES  (4 << 20)
 
 /* Returns the bytes that it moved to or from slow storage, or an error. */
 typedef int64_t coroutine_fn GRAPH_RDLOCK_PTR Step(BDRVHybridState *s);
@@ -34,6 +34,27 @@ static void keep_ticking(HybridMover *m)
         m->ticking = true;
         timer_mod_anticipate(m->timer, now_ms() + TICK_MS);
     }
+}
+
+static HybridSlowUse slow_use(const BDRVHybridState *s)
+{
+    return (HybridSlowUse) { s->slow_io, s->slow_reads };
+}
+
+bool hybrid_pace_allows(BDRVHybridState *s, HybridWork work)
+{
+    if (hybrid_pace_begin(&s->mover.pace, work, slow_use(s), now_ms())) {
+        return true;
+    }
+    keep_ticking(&s->mover);
+    return false;
+}
+
+bool hybrid_pace_step_is_over(BDRVHybridState *s, unsigned requests,
+                              uint64_t bytes)
+{
+    return bytes >= MIN_NON_ZERO(MAX_STEP_BYTES, s->tuning.rate_limit / 10) ||
+           hybrid_pace_ends(&s->mover.pace, slow_use(s), requests);
 }
 
 static bool tier_needs_care(const HybridTier *tier)
@@ -56,7 +77,7 @@ static int64_t coroutine_fn GRAPH_RDLOCK co_tend_tiers(BDRVHybridState *s)
             commit = tier->store.log.changes >= HYBRID_COMMIT_CHANGES;
         }
         if (needed && ret == 0) {
-            ret = hybrid_tier_co_make_room(tier, 0);
+            ret = hybrid_tier_co_clear_room(tier, 0);
         }
         if (needed && commit && ret == 0) {
             ret = hybrid_tier_co_commit_changes(tier);
@@ -178,24 +199,49 @@ static bool write_back_is_due(BDRVHybridState *s)
                       (m->idle || m->over_dirty_share)));
 }
 
-static bool may_fetch(BDRVHybridState *s)
+/* Whether dirty blocks also fill 1/@part of what lies beyond their share. */
+static bool overshoots(BDRVHybridState *s, unsigned part)
+{
+    uint64_t limit;
+
+    if (!s->mover.over_dirty_share || !s->writer || s->tuning.mover_paused) {
+        return false;
+    }
+    limit = dirty_limit(s);
+    return hybrid_tier_dirty(s->writer) >
+           limit + (hybrid_tier_capacity(s->writer) - limit) / part;
+}
+
+bool hybrid_mover_is_behind(BDRVHybridState *s)
+{
+    return overshoots(s, 8);
+}
+
+/* Work for the slow disk, and how pressing it is. */
+static Step *choose_migration(BDRVHybridState *s, HybridWork *work)
 {
     HybridMover *m = &s->mover;
+    bool write_back = write_back_is_due(s);
 
-    if (!s->pins.fetch_left || s->tuning.mover_paused) {
-        return false;
+    *work = overshoots(s, 2) ? HYBRID_WORK_URGENT : HYBRID_WORK_ASKED;
+    if (write_back && *work == HYBRID_WORK_URGENT) {
+        return hybrid_co_write_back_step;
     }
-    if (s->slow_io != m->slow_io_seen && m->deferrals < MAX_DEFERRALS) {
-        keep_ticking(m);
-        return false;
+    if (m->orders.length) {
+        return hybrid_co_order_step;
     }
-    m->deferrals = 0;
-    return true;
+    if (s->pins.fetch_left && !s->tuning.mover_paused) {
+        return hybrid_co_fetch_step;
+    }
+    *work = m->want_complete ? HYBRID_WORK_ASKED : HYBRID_WORK_SPARE;
+    return write_back ? hybrid_co_write_back_step : NULL;
 }
 
 static Step *choose_slow_step(BDRVHybridState *s)
 {
     HybridMover *m = &s->mover;
+    HybridWork work;
+    Step *step;
 
     if (m->not_before_ms && now_ms() < m->not_before_ms) {
         timer_mod_anticipate(m->timer, m->not_before_ms);
@@ -203,6 +249,7 @@ static Step *choose_slow_step(BDRVHybridState *s)
     }
     m->not_before_ms = 0;
     if (writer_has_failed(s)) {
+        hybrid_pace_allows(s, HYBRID_WORK_URGENT);
         return co_rescue;
     }
     if (s->home.log.changes >= HYBRID_COMMIT_CHANGES) {
@@ -214,11 +261,9 @@ static Step *choose_slow_step(BDRVHybridState *s)
     if (m->commits_wanted) {
         return co_commit_stores;
     }
-    if (may_fetch(s)) {
-        return hybrid_co_fetch_step;
-    }
-    if (write_back_is_due(s)) {
-        return hybrid_co_write_back_step;
+    step = choose_migration(s, &work);
+    if (step) {
+        return hybrid_pace_allows(s, work) ? step : NULL;
     }
     if (m->want_complete) {
         return co_complete_home;
@@ -282,10 +327,12 @@ static bool coroutine_fn co_take_step(HybridLane *lane)
         if (!step) {
             return false;
         }
+        lane->in_step = true;
         bdrv_inc_in_flight(s->bs);
     }
     result = step(s);
     WITH_QEMU_LOCK_GUARD(&s->lock) {
+        lane->in_step = false;
         note_result(s, result);
     }
     bdrv_dec_in_flight(s->bs);
@@ -372,7 +419,7 @@ bool hybrid_control_writeback(BlockDriverState *bs, Error **errp)
 uint64_t hybrid_mover_pending(BDRVHybridState *s)
 {
     HybridMover *m = &s->mover;
-    uint64_t blocks = m->fill_blocks;
+    uint64_t blocks = m->fill_blocks + hybrid_orders_pending(s);
 
     if (!m->enabled) {
         return 0;
@@ -381,6 +428,9 @@ uint64_t hybrid_mover_pending(BDRVHybridState *s)
     blocks += write_back_is_due(s) ? hybrid_tier_dirty(s->writer) : 0;
     blocks += m->commits_wanted || m->want_complete || writer_has_failed(s);
     blocks += s->home.to_punch->len;
+    for (unsigned i = 0; i < HYBRID_LANES; i++) {
+        blocks += m->lanes[i].in_step;
+    }
     HYBRID_FOREACH_FAST(tier, s) {
         blocks += hybrid_tier_is_active(tier) ? tier->store.to_punch->len : 0;
     }
@@ -407,12 +457,11 @@ static void tick(void *opaque)
     }
     if (!m->idle && now - m->last_request_ms >= s->tuning.idle_ms) {
         m->idle = true;
+        hybrid_buffer_empty(s);
         if (s->pins.fetch_again && !s->pins.fetch_left) {
             hybrid_fetch_pins(s);
         }
     }
-    m->deferrals += s->pins.fetch_left && s->slow_io != m->slow_io_seen;
-    m->slow_io_seen = s->slow_io;
     hybrid_pins_poll(s);
 
     hybrid_mover_wake(s, HYBRID_LANE_FAST);
@@ -442,6 +491,8 @@ void coroutine_fn hybrid_mover_co_stop(BDRVHybridState *s)
            m->lanes[HYBRID_LANE_SLOW].running) {
         qemu_co_queue_wait(&m->lane_stopped, &s->lock);
     }
+    hybrid_orders_cancel(s);
+    hybrid_buffer_empty(s);
 }
 
 void hybrid_drain_begin(BlockDriverState *bs)

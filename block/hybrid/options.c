@@ -9,6 +9,7 @@
 #include "qemu/units.h"
 #include "defaults.h"
 #include "hybrid.h"
+#include "readaround.h"
 
 #define DAY_MS          (24 * 3600 * 1000ull)
 #define RATE_SLICE_NS   (100 * SCALE_MS)
@@ -24,6 +25,7 @@
     X("pin-share",      pin_share,      NUMBER, 75,         90)             \
     X("dirty-share",    dirty_share,    NUMBER, 50,         100)            \
     X("idle-ms",        idle_ms,        NUMBER, 5000,       DAY_MS)         \
+    X("buffer-size",    buffer_size,    SIZE,   8 * MiB,    GiB)            \
     X("rate-limit",     rate_limit,     SIZE,   0,          TiB)            \
     X("mover-paused",   mover_paused,   BOOL,   false,      true)
 
@@ -86,6 +88,7 @@ void hybrid_apply_tuning(BDRVHybridState *s, const HybridTuning *tuning)
     s->tuning = *tuning;
     ratelimit_set_speed(&s->mover.rate, tuning->rate_limit, RATE_SLICE_NS);
     s->mover.not_before_ms = 0;
+    hybrid_buffer_resize(s);
     hybrid_pins_update(s);
     hybrid_mover_wake_all(s);
 }

@@ -2,8 +2,8 @@
 /*
  * Copying blocks up to the fast tiers
  *
- * Blocks are taken as they pass on their way to or from the guest.  Only pinned
- * ones that did not pass are fetched.  Either way the range is merely watched:
+ * Blocks are taken as they pass on their way to or from the guest.  Only pinned,
+ * ordered or demoted ones are fetched.  Either way the range is merely watched:
  * if the guest writes there meanwhile, the copy is thrown away.
  */
 
@@ -176,24 +176,13 @@ static HybridSpan next_missing(BDRVHybridState *s)
     return (HybridSpan) { 0 };
 }
 
-int64_t coroutine_fn hybrid_co_fetch_step(BDRVHybridState *s)
+int64_t coroutine_fn hybrid_co_fetch(HybridTier *tier, HybridSpan span)
 {
     QEMU_AUTO_VFREE uint8_t *data = NULL;
-    HybridTier *tier;
+    BDRVHybridState *s = tier->s;
     HybridLock watch;
-    HybridSpan span;
     int ret;
 
-    QEMU_LOCK_GUARD(&s->lock);
-    hybrid_base_check(s);
-    tier = s->pin_tier;
-    span = next_missing(s);
-    if (!s->pins.fetch_left) {
-        s->mover.commits_wanted++;
-    }
-    if (!span.count) {
-        return 0;
-    }
     hybrid_watch(s, &watch, span);
     qemu_mutex_unlock(&s->lock);
 
@@ -207,4 +196,17 @@ int64_t coroutine_fn hybrid_co_fetch_step(BDRVHybridState *s)
     hybrid_unlock(s, &watch);
     s->pins.fetch_again |= ret < 0;
     return ret < 0 && !watch.spoiled ? ret : hybrid_bytes(span.count);
+}
+
+int64_t coroutine_fn hybrid_co_fetch_step(BDRVHybridState *s)
+{
+    HybridSpan span;
+
+    QEMU_LOCK_GUARD(&s->lock);
+    hybrid_base_check(s);
+    span = next_missing(s);
+    if (!s->pins.fetch_left) {
+        s->mover.commits_wanted++;
+    }
+    return span.count ? hybrid_co_fetch(s->pin_tier, span) : 0;
 }

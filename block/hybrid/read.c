@@ -6,6 +6,7 @@
 #include "qemu/osdep.h"
 #include "qemu/memalign.h"
 #include "hybrid.h"
+#include "readaround.h"
 
 typedef struct ReadTask {
     AioTask task;
@@ -13,6 +14,8 @@ typedef struct ReadTask {
     HybridPurpose purpose;
     HybridSource source;
     HybridIo io;
+    bool buffered;
+    HybridAroundPlan around;
     uint32_t checksums[HYBRID_EXTENT_BLOCKS];   /* as they were when located */
 } ReadTask;
 
@@ -106,6 +109,12 @@ static int coroutine_fn GRAPH_RDLOCK read_task_entry(AioTask *task)
         return ret == -EAGAIN ? hybrid_co_read_io(t->s, t->io, t->purpose) :
                                 ret;
     }
+    if (t->buffered) {
+        hybrid_buffer_co_read(t->s, &t->source, &t->io, t->around.window);
+        if (!t->io.bytes) {
+            return 0;
+        }
+    }
     switch (run->kind) {
     case HYBRID_RUN_DATA:
         return hybrid_store_co_read(t->source.store,
@@ -133,6 +142,7 @@ static void GRAPH_RDLOCK count_guest_read(const ReadTask *t)
         t->source.tier->hit_bytes += t->io.bytes;
     } else if (!reads_as_zero(s, &t->source.run)) {
         s->slow_io++;
+        s->slow_reads++;
         return;
     }
     s->pins.boot.summary.fast_bytes += s->pins.boot.recording ? t->io.bytes : 0;
@@ -146,6 +156,12 @@ static void GRAPH_RDLOCK plan_read(ReadTask *t, HybridIo *io)
 
     QEMU_LOCK_GUARD(&t->s->lock);
     t->source = hybrid_locate(t->s, span);
+    t->buffered = (t->purpose == HYBRID_FOR_GUEST ||
+                   t->purpose == HYBRID_FOR_PADDING) &&
+                  hybrid_buffer_applies(t->s, &t->source);
+    if (t->buffered) {
+        hybrid_buffer_plan(t->s, &t->around, *io);
+    }
     t->io = hybrid_io_take(io, hybrid_bytes(span.block + run->count));
     for (uint64_t i = 0; t->source.tier && i < run->count; i++) {
         t->checksums[i] =
@@ -165,6 +181,7 @@ hybrid_co_read_io(BDRVHybridState *s, HybridIo io, HybridPurpose purpose)
     t.task = (AioTask) { .func = read_task_entry };
     t.s = s;
     t.purpose = purpose;
+    t.around = (HybridAroundPlan) { 0 };
     while (io.bytes && !tasks.ret) {
         plan_read(&t, &io);
         if (reads_as_zero(s, &t.source.run)) {
@@ -187,18 +204,11 @@ int coroutine_fn hybrid_co_read_blocks(BDRVHybridState *s, HybridSpan span,
 }
 
 /* Whether any block of a read should be copied to a tier as it passes. */
-static bool choose_levels(BDRVHybridState *s, HybridSpan span, uint8_t *levels)
+static bool choose_levels(BDRVHybridState *s, HybridIo io, uint8_t *levels)
 {
-    bool any = false;
+    bool any = hybrid_policy_read(s->policy, io.offset, io.bytes, levels);
 
-    for (uint64_t done = 0; done < span.count;) {
-        HybridSpan part = { span.block + done };
-
-        part.count = hybrid_in_extent(part.block, span.count - done);
-        any |= hybrid_policy_read(s->policy, part, levels + done);
-        done += part.count;
-    }
-    return (hybrid_pins_claim(s, span, levels) || any) &&
+    return (hybrid_pins_claim(s, hybrid_io_span(io), levels) || any) &&
            !s->tuning.mover_paused;
 }
 
@@ -227,7 +237,7 @@ co_read_window(BDRVHybridState *s, HybridIo io)
     if (s->has_fast_tier) {
         hybrid_base_check(s);
         lock.spoiled = false;   /* only a change of base from here on counts */
-        promote = s->writing && choose_levels(s, span, levels);
+        promote = s->writing && choose_levels(s, io, levels);
     }
     qemu_mutex_unlock(&s->lock);
 

@@ -10,11 +10,9 @@
 #include "qemu/cutils.h"
 #include "qemu/memalign.h"
 #include "qobject/qdict.h"
+#include "hybrid/policy.h"
 #include "store.h"
 #include "trace.h"
-
-/* A small tier gets small master blocks, so that its log takes little of it. */
-#define MIN_TIER_MASTERS 256
 
 #define MAX_MISSING_TAIL (64ull << 30)
 
@@ -47,10 +45,8 @@ void hybrid_super_init(HybridSuper *super, const uint8_t *image_id,
     if (link) {
         super->role = HYBRID_ROLE_TIER;
         super->self = *link;
-        while (link->level < HYBRID_FAST_LEVELS &&
-               super->master_bits > HYBRID_MIN_MASTER_BITS &&
-               link->capacity >> super->master_bits < MIN_TIER_MASTERS) {
-            super->master_bits--;
+        if (link->level < HYBRID_FAST_LEVELS) {
+            super->master_bits = hybrid_tier_master_bits(link->capacity);
         }
     }
     super->log_master = MAX(1, HYBRID_SUPER_AREA >> super->master_bits);

@@ -291,7 +291,8 @@ int coroutine_fn hybrid_tier_co_put(HybridTier *tier, HybridSpan span,
     choose_actions(&put);
     ret = co_compare_reused(&put);
     if (ret == 0 && !allocate_slots(&put)) {
-        ret = hybrid_tier_co_make_room(tier, put.nr_writes);
+        ret = watch ? hybrid_tier_co_clear_room(tier, put.nr_writes) :
+                      hybrid_tier_co_make_room(tier, put.nr_writes);
         if (ret == 0 && !allocate_slots(&put)) {
             ret = -ENOSPC;
         }

@@ -116,49 +116,36 @@ int coroutine_fn hybrid_co_change_home(BDRVHybridState *s, HybridSpan span,
     return co_end_change(s, ret);
 }
 
-static bool policy_wants_write(BDRVHybridState *s, HybridSpan span,
-                               HybridTier *tier)
+static bool has_pins(BDRVHybridState *s, HybridSpan span)
 {
-    bool any = false;
-
-    while (span.count) {
-        HybridSpan part = { span.block, hybrid_in_extent(span.block,
-                                                         span.count) };
-
-        any |= hybrid_policy_write(s->policy, part, tier->level);
-        span.block += part.count;
-        span.count -= part.count;
-    }
-    return any;
-}
-
-/* Pinned blocks belong there; for residents, going around costs a sync. */
-static bool is_bound_to(HybridTier *tier, HybridSpan span)
-{
-    const HybridSlots *map = &tier->store.slots;
-
-    for (uint64_t block = span.block; block < span.block + span.count;
-         block++) {
-        if (map->slot[hybrid_slots_find(map, block)].state >=
-            HYBRID_SLOT_CLEAN || hybrid_is_pinned(tier->s, block)) {
+    for (uint64_t i = 0; i < span.count; i++) {
+        if (hybrid_is_pinned(s, span.block + i)) {
             return true;
         }
     }
     return false;
 }
 
+static HybridWriteGain gain_of(BDRVHybridState *s, HybridTier *tier)
+{
+    /* While home is being completed, no new work is made for the mover. */
+    if (tier != s->writer || (s->mover.want_complete && !s->mover.error)) {
+        return HYBRID_GAIN_NONE;
+    }
+    return hybrid_mover_is_behind(s) ? HYBRID_GAIN_LITTLE : HYBRID_GAIN_SEEK;
+}
+
 static void route(BDRVHybridState *s, WriteRequest *req)
 {
     HybridTier *tier = s->writer ? s->writer : s->pin_tier;
+    HybridWriteGain gain = gain_of(s, tier);
 
     if (!hybrid_tier_is_active(tier) ||
-        !(policy_wants_write(s, req->span, tier) ||
-          is_bound_to(tier, req->span))) {
+        !(hybrid_policy_write(s->policy, req->io.offset, req->io.bytes,
+                              tier->level, gain) || has_pins(s, req->span))) {
         return;
     }
-    /* While home is being completed, no new work is made for the mover. */
-    if (tier == s->writer &&
-        (!(s->mover.want_complete || s->mover.handing_over) || s->mover.error)) {
+    if (gain != HYBRID_GAIN_NONE) {
         req->tier = tier;
     } else if (!s->tuning.mover_paused) {
         req->keep_copy = true;
@@ -196,14 +183,14 @@ co_copy_whole_blocks(BDRVHybridState *s, WriteRequest *req)
     }
     if (head) {
         ret = hybrid_co_read_blocks(s, (HybridSpan) { req->span.block, 1 },
-                                    req->data, HYBRID_FOR_WRITE);
+                                    req->data, HYBRID_FOR_PADDING);
     }
     if (ret == 0 && (head + req->io.bytes) % HYBRID_BLOCK_SIZE &&
         (last || !head)) {
         ret = hybrid_co_read_blocks(s,
                                     (HybridSpan) { req->span.block + last, 1 },
                                     req->data + hybrid_bytes(last),
-                                    HYBRID_FOR_WRITE);
+                                    HYBRID_FOR_PADDING);
     }
     qemu_iovec_to_buf(req->io.qiov, req->io.qiov_offset, req->data + head,
                       req->io.bytes);
@@ -240,6 +227,10 @@ co_write_tier(WriteRequest *req, HybridSpan *span)
                               hybrid_bytes(part.block - req->span.block);
         int ret = hybrid_tier_co_put(req->tier, part, data, NULL);
 
+        /* Making room may have taken a version that was to be reused. */
+        if (ret == -EAGAIN) {
+            ret = hybrid_tier_co_put(req->tier, part, data, NULL);
+        }
         if (ret < 0) {
             trace_hybrid_spill(req->tier->s, span->block, span->count, ret);
             return;
@@ -410,6 +401,7 @@ int coroutine_fn hybrid_co_flush(BlockDriverState *bs)
             return 0;
         }
         s->guest.syncs++;
+        hybrid_policy_flush(s->policy);
         hybrid_boot_record_flush(&s->pins.boot);
         writer = s->writer;
         writer_ticket = writer ? writer->store.guest_ticket : 0;

@@ -5,6 +5,9 @@
  * No guest request waits for this.  A slot is marked as being cleaned when it is
  * picked, and whatever changes its block takes the mark off.  Slots that still
  * have it once home has committed become clean.
+ *
+ * A few clean blocks between two dirty ones are written along with them, which
+ * changes nothing at home and makes one request of two.
  */
 
 #include "qemu/osdep.h"
@@ -12,9 +15,7 @@
 #include "hybrid.h"
 #include "trace.h"
 
-/* One step, after which the mover can be drained or give way */
-#define STEP_WRITES     16
-#define STEP_BLOCKS     1024
+/* Looked at in one step */
 #define STEP_EXTENTS    1024
 
 /* Home commits after this many blocks, or a sixteenth of the tier. */
@@ -23,11 +24,17 @@
 /* After this many in one extent, the tier is given a rest. */
 #define MAX_READ_ERRORS 16
 
-/* The dirty blocks of one extent. */
+/* Writes that are made without asking whether the guest wants the disk */
+#define MAX_RUNS        8
+
+/* What is to be written of one extent. */
 typedef struct Picked {
     HybridTier *tier;
+    uint64_t *cursor;       /* the next block to be looked at */
+    uint64_t end;
     uint64_t first_block;
     unsigned count;
+    unsigned dirty_beyond;  /* in this extent, and left for later */
     uint32_t slot[HYBRID_EXTENT_BLOCKS];    /* 0: not picked */
     uint32_t checksum[HYBRID_EXTENT_BLOCKS];
     uint8_t *data;
@@ -35,48 +42,101 @@ typedef struct Picked {
     int read_error;         /* of blocks that were left out for it */
 } Picked;
 
-static void pick_slot(HybridSlots *map, uint32_t index, void *opaque)
+static void pick(Picked *p, uint64_t block, uint32_t index)
 {
-    HybridSlot *slot = &map->slot[index];
-    Picked *p = opaque;
+    HybridSlot *slot = &p->tier->store.slots.slot[index];
 
-    if (slot->state != HYBRID_SLOT_DIRTY || slot->cleaning) {
-        return;
-    }
-    if (slot->damaged) {
-        p->tier->s->mover.pass_met_damage = true;
-        return;
-    }
     slot->cleaning = true;
-    p->slot[slot->block - p->first_block] = index;
-    p->checksum[slot->block - p->first_block] = slot->checksum;
+    p->slot[block - p->first_block] = index;
+    p->checksum[block - p->first_block] = slot->checksum;
     p->count++;
+}
+
+/* Picks the blocks of @gap if that joins the dirty ones on its two sides. */
+static bool bridge(Picked *p, HybridSpan gap)
+{
+    const HybridSlots *map = &p->tier->store.slots;
+    uint64_t end = gap.block + gap.count;
+    HybridRun run;
+
+    if (gap.count > HYBRID_MAX_BRIDGE) {
+        return false;
+    }
+    run = hybrid_extents_lookup(&p->tier->s->home.extents, gap.block - 1,
+                                gap.count + 2);
+    if (run.kind != HYBRID_RUN_DATA || run.count < gap.count + 2) {
+        return false;
+    }
+    for (uint64_t block = gap.block; block < end; block++) {
+        if (map->slot[hybrid_slots_find(map, block)].state != HYBRID_SLOT_CLEAN) {
+            return false;
+        }
+    }
+    for (uint64_t block = gap.block; block < end; block++) {
+        pick(p, block, hybrid_slots_find(map, block));
+    }
+    return true;
+}
+
+/* Picks dirty blocks from the cursor to @end, in at most @max_runs runs. */
+static void pick_runs(Picked *p, uint64_t end, unsigned max_runs)
+{
+    const HybridSlots *map = &p->tier->store.slots;
+    uint64_t run_end = 0;
+    unsigned runs = 0;
+
+    for (uint64_t block = *p->cursor; block < end; block++) {
+        uint32_t index = hybrid_slots_find(map, block);
+        const HybridSlot *slot = &map->slot[index];
+
+        if (slot->state != HYBRID_SLOT_DIRTY || slot->cleaning) {
+            continue;
+        }
+        if (slot->damaged) {
+            p->tier->s->mover.pass_met_damage = true;
+            continue;
+        }
+        if (runs <= max_runs) {
+            runs += !runs ||
+                    (block > run_end &&
+                     !bridge(p, (HybridSpan) { run_end, block - run_end }));
+        }
+        if (runs > max_runs) {
+            p->dirty_beyond++;
+        } else {
+            pick(p, block, index);
+            run_end = block + 1;
+        }
+    }
+    *p->cursor = p->dirty_beyond ? run_end : end;
 }
 
 /* Picks from the next extent that the tier has; false at the end of a pass. */
 static bool pick_next(Picked *p)
 {
-    HybridMover *m = &p->tier->s->mover;
+    BDRVHybridState *s = p->tier->s;
     HybridSlots *map = &p->tier->store.slots;
-    uint64_t index;
+    uint64_t index, end;
 
-    QEMU_LOCK_GUARD(&p->tier->s->lock);
-    index = hybrid_slots_next_extent(map, m->write_back_cursor,
+    QEMU_LOCK_GUARD(&s->lock);
+    index = hybrid_slots_next_extent(map, *p->cursor / HYBRID_EXTENT_BLOCKS,
                                      HYBRID_MAX_EXTENTS, false);
     p->count = 0;
-    if (index == HYBRID_MAX_EXTENTS || !hybrid_tier_dirty(p->tier)) {
-        m->write_back_cursor = 0;
+    p->dirty_beyond = 0;
+    p->first_block = index * HYBRID_EXTENT_BLOCKS;
+    *p->cursor = MAX(*p->cursor, p->first_block);
+    if (*p->cursor >= p->end || !hybrid_tier_dirty(p->tier)) {
+        *p->cursor = p->end;
         return false;
     }
-    m->write_back_cursor = index + 1;
+    end = MIN(p->end, p->first_block + HYBRID_EXTENT_BLOCKS);
     if (hybrid_slots_dirty_in_extent(map, index)) {
-        p->first_block = index * HYBRID_EXTENT_BLOCKS;
         memset(p->slot, 0, sizeof(p->slot));
-        hybrid_slots_foreach(map, (HybridSpan) {
-            p->first_block, HYBRID_EXTENT_BLOCKS
-        }, pick_slot, p);
+        pick_runs(p, end, s->mover.pace.brief ? 1 : MAX_RUNS);
+    } else {
+        *p->cursor = end;
     }
-    return true;
+    return *p->cursor < p->end;
 }
 
 static void unpick(Picked *p, unsigned i)
@@ -153,7 +213,10 @@ static void coroutine_fn GRAPH_RDLOCK co_read_picked(Picked *p)
 static int coroutine_fn GRAPH_RDLOCK co_write_picked(Picked *p)
 {
     QEMUIOVector qiov = QEMU_IOVEC_INIT_BUF(qiov, p->data, HYBRID_EXTENT_SIZE);
-    HybridHomeWrite how = { .expected = p->count, .event = BLKDBG_COW_WRITE };
+    HybridHomeWrite how = {
+        .expected = p->count + p->dirty_beyond,
+        .event = BLKDBG_COW_WRITE,
+    };
     int ret = 0;
 
     for (unsigned first = 0, end; first < HYBRID_EXTENT_BLOCKS && ret == 0;
@@ -197,7 +260,8 @@ static int coroutine_fn GRAPH_RDLOCK co_write_back_picked(Picked *p)
         hybrid_unlock(s, &lock);
     }
     for (unsigned i = 0; i < HYBRID_EXTENT_BLOCKS; i++) {
-        if (p->slot[i] && ret == 0) {
+        if (p->slot[i] && ret == 0 &&
+            p->tier->store.slots.slot[p->slot[i]].state == HYBRID_SLOT_DIRTY) {
             g_array_append_val(s->mover.cleaning, p->slot[i]);
         } else if (p->slot[i]) {
             unpick(p, i);
@@ -233,6 +297,12 @@ static int coroutine_fn GRAPH_RDLOCK co_mark_clean(HybridTier *tier)
     return ret;
 }
 
+static bool step_is_over(Picked *p, uint64_t blocks)
+{
+    QEMU_LOCK_GUARD(&p->tier->s->lock);
+    return hybrid_pace_step_is_over(p->tier->s, p->writes, hybrid_bytes(blocks));
+}
+
 static int64_t coroutine_fn GRAPH_RDLOCK co_step(Picked *p)
 {
     BDRVHybridState *s = p->tier->s;
@@ -241,8 +311,8 @@ static int64_t coroutine_fn GRAPH_RDLOCK co_step(Picked *p)
     bool in_pass = true;
     int ret = 0;
 
-    for (unsigned i = 0; i < STEP_EXTENTS && blocks < STEP_BLOCKS &&
-                         p->writes < STEP_WRITES && in_pass && ret == 0; i++) {
+    for (unsigned i = 0; i < STEP_EXTENTS && in_pass && ret == 0 &&
+                         !step_is_over(p, blocks); i++) {
         in_pass = pick_next(p);
         if (p->count) {
             ret = co_write_back_picked(p);
@@ -260,7 +330,8 @@ static int64_t coroutine_fn GRAPH_RDLOCK co_step(Picked *p)
 
         ret = ret < 0 ? ret : commit_ret;
     }
-    if (!in_pass) {
+    if (!in_pass && p->cursor == &m->write_back_cursor) {
+        m->write_back_cursor = 0;
         if (ret == 0 && m->pass_met_damage && !m->pass_found_work) {
             ret = -EIO;
         }
@@ -270,16 +341,26 @@ static int64_t coroutine_fn GRAPH_RDLOCK co_step(Picked *p)
     return ret < 0 ? ret : hybrid_bytes(blocks);
 }
 
-int64_t coroutine_fn hybrid_co_write_back_step(BDRVHybridState *s)
+int64_t coroutine_fn
+hybrid_co_write_back_range(BDRVHybridState *s, uint64_t *block, uint64_t end)
 {
     QEMU_AUTO_VFREE uint8_t *data = qemu_blockalign(s->bs, HYBRID_EXTENT_SIZE);
-    Picked p = { .data = data };
+    Picked p = { .cursor = block, .end = end, .data = data };
 
     QEMU_LOCK_GUARD(&s->mover.write_back_lock);
     WITH_QEMU_LOCK_GUARD(&s->lock) {
         p.tier = s->writer;
     }
+    if (!p.tier) {
+        *block = end;
+    }
     return p.tier ? co_step(&p) : 0;
+}
+
+int64_t coroutine_fn hybrid_co_write_back_step(BDRVHybridState *s)
+{
+    return hybrid_co_write_back_range(s, &s->mover.write_back_cursor,
+                                      HYBRID_MAX_BLOCKS);
 }
 
 int coroutine_fn hybrid_co_write_back_all(BDRVHybridState *s)

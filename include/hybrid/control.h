@@ -28,6 +28,10 @@ typedef struct HybridControl {
     void (*boot_end)(BlockDriverState *bs);
     bool (*pin)(BlockDriverState *bs, int64_t offset, int64_t length, bool pin,
                 Error **errp);
+    bool (*promote)(BlockDriverState *bs, int64_t offset, int64_t length,
+                    const HybridTierName *tier, Error **errp);
+    bool (*demote)(BlockDriverState *bs, int64_t offset, int64_t length,
+                   Error **errp);
     bool (*writeback)(BlockDriverState *bs, Error **errp);
     /* Keeps home complete, or stops.  True while that is worth waiting for. */
     bool (*hand_over)(BlockDriverState *bs, bool begin);

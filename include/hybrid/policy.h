@@ -14,36 +14,68 @@
 /* In place of a level: leave the block where it is. */
 #define HYBRID_STAY HYBRID_FAST_LEVELS
 
+/* Write-back joins runs that at most this many clean blocks part. */
+#define HYBRID_MAX_BRIDGE 16
+
 typedef struct HybridPolicy HybridPolicy;
 
 /* Whether a slot has to stay for now, whatever the policy thinks of it. */
 typedef bool HybridKeepFunc(unsigned level, const HybridSlot *slot,
                             void *opaque);
 
-HybridPolicy *hybrid_policy_new(void);
+HybridPolicy *hybrid_policy_new(HybridKeepFunc *keep, void *opaque);
 void hybrid_policy_free(HybridPolicy *policy);
 
-/* @map is NULL when the tier goes away. */
+/* @map is NULL when the tier goes away.  Call it again after a resize. */
 void hybrid_policy_set_tier(HybridPolicy *policy, unsigned level,
                             HybridSlots *map);
 
-/*
- * The guest reads @span, which lies in one extent.  Fills in the level that
- * each block should be copied to, and returns whether any should.
- */
-bool hybrid_policy_read(HybridPolicy *policy, HybridSpan span, uint8_t *levels);
+/* A small tier gets small master blocks, so that its log takes little of it. */
+unsigned hybrid_tier_master_bits(uint64_t size);
 
-/* The guest writes @span, in one extent.  Is it worth room on @level? */
-bool hybrid_policy_write(HybridPolicy *policy, HybridSpan span, unsigned level);
+/* The blocks of data that a tier can hold. */
+uint64_t hybrid_policy_capacity(const HybridSlots *map);
+
+/* Free slots below which eviction starts; it goes on to twice as many. */
+uint64_t hybrid_policy_slack(const HybridSlots *map);
+
+/*
+ * The guest reads some bytes.  Fills in the level that each of their blocks
+ * should be copied to, and returns whether any should.
+ */
+bool hybrid_policy_read(HybridPolicy *policy, uint64_t offset, uint64_t bytes,
+                        uint8_t *levels);
+
+typedef enum HybridWriteGain {
+    HYBRID_GAIN_NONE,       /* the write goes home anyway */
+    HYBRID_GAIN_LITTLE,     /* write-back is far behind */
+    HYBRID_GAIN_SEEK,
+} HybridWriteGain;
+
+/* The guest writes some bytes.  Are they worth room on @level? */
+bool hybrid_policy_write(HybridPolicy *policy, uint64_t offset, uint64_t bytes,
+                         unsigned level, HybridWriteGain gain);
+void hybrid_policy_flush(HybridPolicy *policy);
 
 /* A slot has become the current one of its block. */
 void hybrid_policy_entered(HybridPolicy *policy, unsigned level, uint32_t slot);
 
 /* The next slot to give up, or 0 if a bounded search finds none. */
-uint32_t hybrid_policy_victim(HybridPolicy *policy, unsigned level,
-                              HybridKeepFunc *keep, void *opaque);
+uint32_t hybrid_policy_victim(HybridPolicy *policy, unsigned level);
 
-/* The heat of a tier's slots, to be kept over a restart; may be NULL. */
+/* The slower level that a victim should be copied to first. */
+unsigned hybrid_policy_demotion(HybridPolicy *policy, unsigned level,
+                                uint32_t slot);
+
+/* A victim is about to be removed. */
+void hybrid_policy_leaving(HybridPolicy *policy, unsigned level, uint32_t slot);
+
+/* The user's word on @span: it is hot for @level, or cold for every tier. */
+void hybrid_policy_favour(HybridPolicy *policy, unsigned level,
+                          HybridSpan span);
+void hybrid_policy_disfavour(HybridPolicy *policy, HybridSpan span);
+
+/* What a tier knows of heat, to be kept over a restart; may be NULL. */
 GBytes *hybrid_policy_save(const HybridPolicy *policy, unsigned level);
 void hybrid_policy_restore(HybridPolicy *policy, unsigned level, GBytes *heat);
 

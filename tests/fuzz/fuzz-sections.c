@@ -50,7 +50,7 @@ static bool keep_none(unsigned level, const HybridSlot *slot, void *opaque)
 static void parse_heat(GBytes *section)
 {
     static MemStore *store;
-    HybridPolicy *policy = hybrid_policy_new();
+    HybridPolicy *policy = hybrid_policy_new(keep_none, NULL);
 
     if (!store) {
         store = mem_store_new(HYBRID_MIN_TIER_SIZE);
@@ -70,8 +70,7 @@ static void parse_heat(GBytes *section)
     hybrid_policy_set_tier(policy, HYBRID_LEVEL_FAST, &store->slots);
     hybrid_policy_restore(policy, HYBRID_LEVEL_FAST, section);
     for (unsigned i = 0; i < 8; i++) {
-        uint32_t slot = hybrid_policy_victim(policy, HYBRID_LEVEL_FAST,
-                                             keep_none, NULL);
+        uint32_t slot = hybrid_policy_victim(policy, HYBRID_LEVEL_FAST);
 
         g_assert_true(!slot ||
                       store->slots.slot[slot].state != HYBRID_SLOT_FREE);

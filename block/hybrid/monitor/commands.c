@@ -64,6 +64,27 @@ void qmp_hybrid_unpin(const char *node_name, int64_t offset, int64_t length,
     }
 }
 
+void qmp_hybrid_promote(const char *node_name, int64_t offset, int64_t length,
+                        bool has_tier, HybridTierName tier, Error **errp)
+{
+    BlockDriverState *bs = find_node(node_name, errp);
+
+    if (bs) {
+        hybrid_control(bs)->promote(bs, offset, length, has_tier ? &tier : NULL,
+                                    errp);
+    }
+}
+
+void qmp_hybrid_demote(const char *node_name, int64_t offset, int64_t length,
+                       Error **errp)
+{
+    BlockDriverState *bs = find_node(node_name, errp);
+
+    if (bs) {
+        hybrid_control(bs)->demote(bs, offset, length, errp);
+    }
+}
+
 void qmp_hybrid_writeback(const char *node_name, Error **errp)
 {
     BlockDriverState *bs = find_node(node_name, errp);
