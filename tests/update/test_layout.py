@@ -26,7 +26,8 @@ OLD = disk(ROOT, SWAP)
 def merge(guest, base=OLD, old=OLD, written=((2, 3),), prefer=None):
     return LayoutMerge(
         old, guest, base, match_partitions(old, base, True),
-        Ranges((a * MIB, b * MIB) for a, b in written), {1}, prefer).run()
+        Ranges((a * MIB, b * MIB) for a, b in written),
+        lambda partition: partition.number == 1, prefer).run()
 
 
 class Layout(unittest.TestCase):

@@ -83,6 +83,7 @@ void do_make(Args args);
 void do_symlink(Args args);
 void do_link(Args args);
 void do_rename(Args args);
+void do_xattr(Args args);
 void do_attrs(Args args);
 
 #endif

@@ -94,6 +94,15 @@ void do_rename(Args args)
     add_name(args, false);
 }
 
+/* xattr PATH KEY VALUE */
+void do_xattr(Args args)
+{
+    const char *path = args.v[0].data;
+
+    check(!lsetxattr(enter(path), args.v[1].data, args.v[2].data,
+                     args.v[2].len, 0), "set an attribute of", path);
+}
+
 static bool has_key(Args args, const char *key)
 {
     for (uint32_t i = ATTR_XATTRS; i + 1 < args.count; i += 2) {

@@ -22,6 +22,7 @@ static const struct {
     { "symlink", 2, do_symlink },
     { "link", 2, do_link },
     { "rename", 2, do_rename },
+    { "xattr", 3, do_xattr },
     { "attrs", 10, do_attrs },
 };
 

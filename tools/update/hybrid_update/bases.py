@@ -8,6 +8,7 @@ import re
 import zlib
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -18,7 +19,6 @@ from .layout import FAMILIES, Disk, Partition, match_partitions
 from .listing import InodeMap, Listing, Storage
 from .merge.plan import Step
 from .merge.tree import BaseChange, Node, Tree, decode, meaning, state
-from .ranges import Ranges
 from .scan import Scanner
 
 CACHE_VERSION = 1
@@ -30,6 +30,7 @@ class Contents:
     # By partition number
     shapes: dict[int, Shape]
     listings: dict[int, Listing]
+    parent: str | None = None   # the identity of the base it was made from
 
 
 def _mount_point(partition: Partition, fstab: str) -> str | None:
@@ -49,27 +50,18 @@ def _mount_point(partition: Partition, fstab: str) -> str | None:
     return None
 
 
-def survey(drive: Drive, name: str, progress: Progress,
-           origin: tuple[Contents, Callable[[], Ranges]] | None) -> Contents:
-    """`origin` is a base that this one lies on, and what was written since."""
+def survey(drive: Drive, name: str, parent: str | None,
+           progress: Progress) -> Contents:
     disk = drive.read_layout()
-    systems = [FileSystem(drive, each) for each in disk.partitions
-               if each.fs in FAMILIES]
-    shapes = {fs.partition.number: fs.recover(name) for fs in systems}
-    written = origin[1]() if origin else Ranges()
-    earlier = {(p.start, p.fs, p.uuid): origin[0].listings.get(p.number)
-               for p in origin[0].disk.partitions} if origin else {}
-
-    listings, fstab = {}, ""
-    for fs in systems:
-        partition = fs.partition
-        inodes = shapes[partition.number].inodes
-        before = earlier.get((partition.start, partition.fs, partition.uuid))
+    shapes, listings, fstab = {}, {}, ""
+    for partition in disk.partitions:
+        if partition.fs not in FAMILIES:
+            continue
+        fs = FileSystem(drive, partition)
+        shape = shapes[partition.number] = fs.recover(name)
         with fs.mounted() as root:
-            scanner = Scanner(drive.appliance.agent, root, inodes, progress)
-            listing = listings[partition.number] = scanner.since(
-                before, written.relative_to(partition.start, partition.end)
-            ).applied_to(before, inodes) if before else scanner.listing()
+            listing = listings[partition.number] = Scanner(
+                drive.appliance.agent, root, shape.inodes, progress).listing()
             if (node := listing.tree.get("/etc/fstab")) and node.is_text:
                 fstab = fstab or decode(drive.appliance.agent.run(
                     [("read", f"{root}/etc/fstab")])[0][0])
@@ -83,34 +75,34 @@ def survey(drive: Drive, name: str, progress: Progress,
 
     return Contents(disk._replace(partitions=[
         each._replace(mount=mount(each)) for each in disk.partitions]),
-        shapes, listings)
+        shapes, listings, parent)
 
 
 class Upgrade:
     """How a new base differs from an old one; shared by all their guests."""
 
-    def __init__(self, old: Contents, new: Contents,
-                 written: Ranges | None) -> None:
-        """`written` is known only if the new base lies on the old."""
+    def __init__(self, old: Contents, new: Contents, related: bool,
+                 same_bytes: Callable[[int, int], bool]) -> None:
+        """`same_bytes` compares the two disks from a start to an end."""
         self.old, self.new = old, new
-        related = written is not None
+        self._same_bytes = cache(same_bytes)
         self.matches = match_partitions(old.disk, new.disk, related)
         self.files = {
             number: BaseChange(old.listings[number].tree,
                                new.listings[match.number].tree, related)
             for number, match in self.matches.items()
             if number in old.listings and match.number in new.listings}
-        self.changed_partitions = {
-            each.number for each in old.disk.partitions
-            if each.number in self.matches and self._changed(each, written)}
 
-    def _changed(self, old: Partition, written: Ranges | None) -> bool:
+    def changed(self, old: Partition) -> bool:
+        """Whether the new base changed a partition that both have."""
         if old.fs == "swap" or old.is_extended or old.is_loader:
             return False
         if change := self.files.get(old.number):
             return any(state(change.old.get(path)) != state(node)
                        for path, node in change.changes.items())
-        return written is None or bool(written.within(old.start, old.end))
+        new = self.matches[old.number]
+        return ((new.start, new.size) != (old.start, old.size)
+                or not self._same_bytes(old.start, old.end))
 
     def prefix(self, partition: Partition) -> str:
         """What goes before a path on one of the old base's file systems."""
@@ -130,16 +122,16 @@ class Upgrade:
 
 
 def _dump(contents: Contents) -> object:
-    return [contents.disk, [
+    return [contents.disk, contents.parent, [
         [number, contents.shapes[number], listing.tree.nodes,
          list(listing.storage.items())]
         for number, listing in contents.listings.items()]]
 
 
 def _load(data: Any) -> Contents:
-    (size, table, partitions, loader), systems = data
+    (size, table, partitions, loader), parent, systems = data
     contents = Contents(Disk(size, table, [Partition(*p) for p in partitions],
-                             loader), {}, {})
+                             loader), {}, {}, parent)
     xattrs = Node._fields.index("xattrs")
     for number, (fs_size, boot, inodes), nodes, storage in systems:
         for fields in nodes.values():
@@ -182,6 +174,16 @@ class Cache:
             except (OSError, EOFError, zlib.error, ValueError, TypeError):
                 return None
         return self._loaded[identity]
+
+    def descends(self, contents: Contents, ancestor: str) -> bool:
+        """As far as the versions in between have been listed."""
+        seen = set()
+        while contents.parent and contents.parent not in seen:
+            seen.add(contents.parent)
+            if contents.parent == ancestor:
+                return True
+            contents = self.get(contents.parent) or contents
+        return False
 
     def put(self, identity: str, contents: Contents) -> None:
         self._loaded[identity] = contents

@@ -19,7 +19,7 @@ from .merge.tree import Side
 from .report import Display, Report, format_step, printable, step_json
 from .session import Session
 
-FAILED, CONFLICT, INTERRUPTED = 1, 3, 130
+FAILED, IN_USE, CONFLICT, INTERRUPTED = 1, 3, 5, 130
 DEFAULT_RULES = Path(__file__).with_name("default.rules")
 HOST_RULES = Path("/etc/qemu-hybrid/update.rules")
 # libguestfs takes 255 disks, and a guest needs up to four
@@ -31,7 +31,7 @@ UPDATE_HELP = """examples:
   qemu-hybrid update vm.hyb --published
   qemu-hybrid update vm.hyb --rollback
 
-exit status: 0 done, 1 failed or refused, 2 bad usage, 3 conflicts.
+exit status: 0 done, 1 failed or refused, 2 bad usage, 3 in use, 5 conflicts.
 With --published it is 0 even if a guest stays on its old base."""
 
 PUBLISH_HELP = """examples:
@@ -78,7 +78,7 @@ def _parser(command: str) -> argparse.ArgumentParser:
         parser.epilog = PUBLISH_HELP
         add("base", type=Path, metavar="NEW-BASE")
         add("--replaces", type=Path, metavar="OLD-BASE",
-            help="default: the base that NEW-BASE was cloned from")
+            help="default: the one beside NEW-BASE that it was cloned from")
         add("--withdraw", action="store_true", help="take the offer back")
     add("--cache-dir", type=Path, default=default_cache_folder(),
         metavar="DIR",
@@ -102,7 +102,7 @@ def _update(args: argparse.Namespace, display: Display) -> int:
         reports.append(report)
         display.clear()
         if not args.json:
-            bad = report.status in ("conflict", "refused", "failed", "held")
+            bad = report.status not in ("updated", "current", "rolled-back")
             print(report.to_text(args.verbose or args.dry_run), flush=True,
                   file=sys.stderr if bad and not args.dry_run else sys.stdout)
 
@@ -133,7 +133,9 @@ def _update(args: argparse.Namespace, display: Display) -> int:
         return 0
     if counts["failed"] or counts["refused"]:
         return FAILED
-    return CONFLICT if counts["conflict"] else 0
+    if counts["conflict"]:
+        return CONFLICT
+    return IN_USE if counts["in-use"] else 0
 
 
 def _publish(args: argparse.Namespace, display: Display) -> int:

@@ -8,3 +8,7 @@ class UpdateError(Exception):
 
 class Refused(UpdateError):
     """The guest cannot be updated safely as it is."""
+
+
+class InUse(Refused):
+    """Another process has the image open for writing."""

@@ -15,7 +15,7 @@ from pathlib import Path
 
 from . import images, publish, switch
 from .bases import Cache
-from .errors import Refused, UpdateError
+from .errors import InUse, Refused, UpdateError
 from .files import beside, write_atomically
 from .guest import GuestMerge, Options
 from .images import Image, View
@@ -39,8 +39,9 @@ def reporting(report: Report) -> Iterator[None]:
         if report.status in ("updated", "rolled-back"):
             report.steps.append(Step("note", "the host", str(error)))
         else:
-            refused = isinstance(error, Refused)
-            report.status = "refused" if refused else "failed"
+            report.status = ("in-use" if isinstance(error, InUse) else
+                             "refused" if isinstance(error, Refused) else
+                             "failed")
             report.message = str(error)
     finally:
         report.seconds += time.monotonic() - start

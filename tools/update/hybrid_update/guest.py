@@ -76,7 +76,7 @@ class GuestMerge:
         self.layout: LayoutPlan = LayoutMerge(
             upgrade.old.disk, self.drives[Side.GUEST].read_layout(),
             upgrade.new.disk, upgrade.matches, self.written(),
-            upgrade.changed_partitions, self.options.prefer).run()
+            upgrade.changed, self.options.prefer).run()
         self.report.steps += self.layout.steps
 
         # The root comes first: its accounts say who owns files elsewhere

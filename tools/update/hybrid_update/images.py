@@ -4,13 +4,14 @@
 import hashlib
 import json
 import re
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import count
 from pathlib import Path
 from typing import Any
 
-from .errors import Refused, UpdateError
+from .errors import InUse, Refused, UpdateError
 from .files import copy_access, sync
 from .programs import NbdServer, qmp, run
 from .ranges import Ranges
@@ -43,6 +44,13 @@ class Image:
             info.st_dev, info.st_ino, info.st_size, info.st_mtime_ns,
             info.st_ctime_ns, self.backing and self.backing.identity
         )).encode()).hexdigest()
+
+    @property
+    def parent(self) -> str | None:
+        """The identity of the base that this one was made from."""
+        if self.backing:
+            return self.backing.identity
+        return self.details.get("parent-id")
 
     @cached_property
     def status(self) -> dict[str, Any]:
@@ -78,18 +86,20 @@ class Image:
 
 def _explain(error: UpdateError) -> UpdateError:
     if re.search(r'Failed to get .*" lock|Failed to lock byte', str(error)):
-        return Refused("it is in use; shut the guest down first")
+        return InUse("it is in use; shut the guest down first")
     return error
 
 
-def inspect(path: Path, chain: bool = True) -> Image:
+def inspect(path: Path, alone: bool = False) -> Image:
+    """`alone` leaves the backing files closed."""
     try:
         layers = json.loads(run("qemu-img", "info", "--output=json",
-                                *["--backing-chain"] * chain, path.absolute()))
+                                *([] if alone else ["--backing-chain"]),
+                                path.absolute()))
     except UpdateError as error:
         raise _explain(error) from None
     image = None
-    for layer in reversed(layers if chain else [layers]):
+    for layer in reversed([layers] if alone else layers):
         image = Image(Path(layer["filename"]), layer["format"],
                       layer["virtual-size"],
                       layer.get("format-specific", {}).get("data", {}),
@@ -104,6 +114,29 @@ def inspect_base(path: Path) -> Image:
         raise Refused(f"{path} could still change; seal it first, with "
                       "`qemu-hybrid seal`")
     return image
+
+
+def find_sealed(folder: Path, identity: str) -> list[Path]:
+    found = []
+    for path in sorted({each.resolve() for each in folder.iterdir()
+                        if each.is_file()}):
+        with suppress(UpdateError):
+            info = json.loads(run("qemu-img", "info", "--output=json",
+                                  "-f", "hybrid", path))
+            if info["format-specific"]["data"].get("content-id") == identity:
+                found.append(path)
+    return found
+
+
+def same_bytes(first: Image, second: Image, start: int, end: int) -> bool:
+    try:
+        run("qemu-img", "compare", "-q", *("json:" + json.dumps({
+            "driver": "raw", "offset": start, "size": end - start,
+            "file": {"driver": each.format, "file": {
+                "filename": str(each.path)}}}) for each in (first, second)))
+    except UpdateError:
+        return False
+    return True
 
 
 def base_of(guest: Image) -> Image:
@@ -190,10 +223,10 @@ def remove(path: Path, live: Path) -> None:
     tiers: set[Path] = set()
     try:
         # Its base may be long gone
-        tiers = (set(inspect(path, chain=False).tier_files)
-                 - set(inspect(live, chain=False).tier_files))
-    except Refused:
-        raise Refused(f"{path} or {live} is in use") from None
+        tiers = (set(inspect(path, alone=True).tier_files)
+                 - set(inspect(live, alone=True).tier_files))
+    except InUse:
+        raise InUse(f"{path} or {live} is in use") from None
     except UpdateError:
         pass                    # half made or half removed
     for tier in filter(Path.is_file, tiers):

@@ -140,7 +140,7 @@ class LayoutMerge:
     base: Disk
     matches: dict[int, Partition]
     written: Ranges             # by the guest
-    changed_by_base: set[int]   # old partition numbers
+    changed_by_base: Callable[[Partition], bool]
     prefer: Side | None = None
 
     def run(self) -> LayoutPlan:
@@ -224,7 +224,7 @@ class LayoutMerge:
             self._take_whole(old, mine)
 
     def _take_whole(self, old: Partition, mine: Partition) -> None:
-        if (old.number in self.changed_by_base
+        if (self.changed_by_base(old)
                 or self.matches[old.number].start != mine.start):
             raise Refused(f"{old.name} holds {old.contents}, which both sides "
                           "changed and which cannot be merged")
@@ -238,7 +238,7 @@ class LayoutMerge:
 
     def _removed(self, old: Partition, mine: Partition | None) -> None:
         theirs = self.matches.get(old.number)
-        if theirs and old.number in self.changed_by_base:
+        if theirs and self.changed_by_base(old):
             what = ("deleted" if not mine else "moved"
                     if mine.start != old.start else
                     "reformatted, or gave a new UUID to,")

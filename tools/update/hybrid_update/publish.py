@@ -42,10 +42,17 @@ def newest(base: Image) -> Image:
 
 
 def predecessor(new: Image) -> Image:
-    if not new.backing:
+    if new.backing:
+        return new.backing
+    if not new.parent:
         raise Refused(f"{new.path} was not made from another base; name the "
                       "one that it replaces with --replaces")
-    return new.backing
+    found = images.find_sealed(new.path.parent, new.parent)
+    if len(found) != 1:
+        raise Refused(f"{new.path.parent} has {len(found)} copies of the base "
+                      f"that {new.path.name} was made from; name the one that "
+                      "it replaces with --replaces")
+    return images.inspect(found[0])
 
 
 def check(old: Image, new: Image) -> None:

@@ -19,6 +19,7 @@ OUTCOMES = {
     "rolled-back": "rolled back to {base}",
     "held": "stays on its base",
     "conflict": "not updated, because of conflicts",
+    "in-use": "not updated",
     "refused": "not updated",
     "failed": "not updated",
 }
@@ -80,7 +81,7 @@ class Report:
                                      in counts.most_common()) + ")"
         if self.message:
             head += ": " + " ".join(self.message.split("\n"))
-        shown = [] if self.status in ("refused", "failed") else [
+        shown = [] if self.message else [
             step for step in self.steps if verbose or step.action in NOTABLE]
         return "\n".join([printable(head), *map(format_step, shown)])
 

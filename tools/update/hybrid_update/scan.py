@@ -81,15 +81,6 @@ class Difference:
     examined: int = 0           # paths
     read: int = 0               # bytes
 
-    def applied_to(self, before: Listing, inodes: InodeMap | None) -> Listing:
-        tree = before.tree.changed(self.changes)
-        storage = before.storage | self.storage
-        return Listing(tree, {node.inode: storage[node.inode]
-                              for node in tree.nodes.values()}, inodes)
-
-
-NOTHING = Listing(Tree({}), {}, None)
-
 
 @dataclass
 class Scanner:
@@ -111,7 +102,9 @@ class Scanner:
         return dict(zip(work, (digest.decode() for digest, in replies)))
 
     def listing(self) -> Listing:
-        return self.since(NOTHING, Ranges()).applied_to(NOTHING, self.inodes)
+        found = self.since(Listing(Tree({}), {}, None), Ranges())
+        nodes = {path: node for path, node in found.changes.items() if node}
+        return Listing(Tree(nodes), found.storage, self.inodes)
 
     def since(self, before: Listing, written: Ranges) -> Difference:
         """`written` covers every byte that differs from `before`'s disk."""

@@ -11,7 +11,7 @@ from pathlib import Path
 from .appliance import Appliance
 from .bases import Cache, Contents, Upgrade, survey
 from .disks import Drive
-from .images import Image, View
+from .images import Image, View, same_bytes
 from .report import Display
 
 
@@ -56,19 +56,13 @@ class Session(ExitStack):
         appliance = self.launch()
         return Drive(appliance, appliance.devices[socket])
 
-    def _contents(self, image: Image,
-                  earlier: Image | None = None) -> Contents:
+    def _contents(self, image: Image) -> Contents:
         if contents := self.cache.get(image.identity):
             return contents
-        view = self.base(image)
-        origin = None
-        if earlier and image.depth_of(earlier):
-            origin = (self._contents(earlier),
-                      partial(view.written_over, earlier))
-        drive = self.drive(view.socket)
+        drive = self.drive(self.base(image).socket)
         self.display.subject = str(image.path)
-        contents = survey(drive, str(image.path), self.display.stage(
-            "listing its files, once for all guests"), origin)
+        progress = self.display.stage("listing its files, once for all guests")
+        contents = survey(drive, str(image.path), image.parent, progress)
         try:
             self.cache.put(image.identity, contents)
         except OSError as error:
@@ -80,8 +74,8 @@ class Session(ExitStack):
     def upgrade(self, old: Image, new: Image) -> Upgrade:
         key = old.identity, new.identity
         if key not in self._upgrades:
+            before, after = self._contents(old), self._contents(new)
             self._upgrades[key] = Upgrade(
-                self._contents(old), self._contents(new, old),
-                self.base(new).written_over(old)
-                if new.depth_of(old) else None)
+                before, after, self.cache.descends(after, old.identity),
+                partial(same_bytes, old, new))
         return self._upgrades[key]

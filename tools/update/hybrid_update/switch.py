@@ -20,7 +20,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from . import images
-from .errors import Refused
+from .errors import InUse
 from .files import beside, rename, sync
 
 NEXT, PREVIOUS, UNDONE = ".updating", ".previous", ".undone"
@@ -37,7 +37,7 @@ def exclusive(image: Path, wait: bool) -> Iterator[None]:
             try:
                 fcntl.flock(fd, fcntl.LOCK_EX | (0 if wait else fcntl.LOCK_NB))
             except BlockingIOError:
-                raise Refused("another update of it is in progress") from None
+                raise InUse("another update of it is in progress") from None
             # The last holder removes the file, perhaps after we opened it
             if os.fstat(fd).st_nlink:
                 try:

@@ -30,9 +30,7 @@ def set_attributes(path: str, node: Node) -> Edit:
     xattrs = dict(node.xattrs)
     if node.birth:
         xattrs[NTFS_BIRTH] = node.birth
-    # Last, since it turns the file into a link
-    if NTFS_REPARSE in xattrs:
-        xattrs[NTFS_REPARSE] = xattrs.pop(NTFS_REPARSE)
+    xattrs.pop(NTFS_REPARSE, None)
     pairs: list[Field] = []
     for key, value in xattrs.items():
         pairs += [key, bytes.fromhex(value)]
@@ -176,3 +174,7 @@ def edits(plan: Plan, base: Tree, root: str,
         yield _edit("remove", root + staging)
     for path in sorted(final, reverse=True):
         yield set_attributes(root + path, final[path])
+        # After this, ntfs-3g cannot reach the file until it is mounted again
+        if reparse := dict(final[path].xattrs).get(NTFS_REPARSE):
+            yield _edit("xattr", root + path, NTFS_REPARSE,
+                        bytes.fromhex(reparse))

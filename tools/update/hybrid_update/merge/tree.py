@@ -148,10 +148,6 @@ class Tree:
             paths.extend(self.children(each))
         return paths
 
-    def changed(self, changes: Changes) -> "Tree":
-        nodes = self.nodes | changes
-        return Tree({path: node for path, node in nodes.items() if node})
-
     def changes_to(self, later: "Tree") -> Changes:
         return {path: later.get(path) for path in self.nodes | later.nodes
                 if not untouched(self.get(path), later.get(path))}
