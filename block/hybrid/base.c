@@ -12,6 +12,7 @@
 #include "qobject/qdict.h"
 #include "qobject/qjson.h"
 #include "exposure.h"
+#include "sealed.h"
 #include "trace.h"
 
 #define BASE_STAMP HYBRID_SECTION_ID(HYBRID_SECTION_BASE_STAMP, 0)
@@ -109,6 +110,7 @@ void hybrid_base_check(BDRVHybridState *s)
     bool written = bs == base->seen && write_gen != base->write_gen;
     g_autoptr(GBytes) stamp = NULL;
 
+    hybrid_sealed_base_check(s);
     if (base->checked && bs == base->seen && !written) {
         return;
     }
@@ -143,6 +145,15 @@ bool hybrid_base_verify(BDRVHybridState *s, Error **errp)
     const uint8_t *wanted = s->home.super.base_id;
     BlockDriverState *bs = bdrv_skip_filters(bdrv_cow_bs(s->bs));
     const uint8_t *found = bs ? hybrid_content_id(bs) : NULL;
+
+    if (bs && s->sealed) {
+        error_setg(errp, "'%s' is sealed, and cannot have a backing file",
+                   hybrid_store_name(&s->home));
+        return false;
+    }
+    WITH_QEMU_LOCK_GUARD(&s->lock) {
+        hybrid_sealed_base_check(s);
+    }
 
     /* Jobs put other nodes there later, and then rename the backing file. */
     if (!bs || s->base.verified) {

@@ -124,3 +124,12 @@ int coroutine_fn hybrid_co_decompress(unsigned codec, const void *in,
                                                               zlib_decompress,
                                  &job);
 }
+
+int hybrid_decompress(unsigned codec, const void *in, size_t in_size,
+                      void *chunk)
+{
+    Job job = { in, in_size, chunk, HYBRID_CHUNK_SIZE };
+
+    return codec == HYBRID_CODEC_ZSTD ? zstd_decompress(&job) :
+                                        zlib_decompress(&job);
+}

@@ -16,4 +16,8 @@ int coroutine_fn hybrid_co_compress(unsigned codec, const void *chunk,
 int coroutine_fn hybrid_co_decompress(unsigned codec, const void *in,
                                       size_t in_size, void *chunk);
 
+/* The same, on the caller's thread. */
+int hybrid_decompress(unsigned codec, const void *in, size_t in_size,
+                      void *chunk);
+
 #endif

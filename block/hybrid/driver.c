@@ -16,6 +16,7 @@
 #include "pack.h"
 #include "readaround.h"
 #include "resize.h"
+#include "sealed.h"
 
 static const HybridControl control = {
     .query          = hybrid_control_query,
@@ -30,6 +31,9 @@ static const HybridControl control = {
     .guest_running  = hybrid_control_guest_running,
     .co_pack        = hybrid_control_co_pack,
     .co_store_packed = hybrid_control_co_store_packed,
+    .co_boot_set    = hybrid_control_co_boot_set,
+    .co_stored_piece = hybrid_control_co_stored_piece,
+    .co_warm        = hybrid_control_co_warm,
 };
 
 static int hybrid_probe(const uint8_t *buf, int buf_size, const char *filename)
@@ -79,6 +83,9 @@ static void GRAPH_UNLOCKED destroy_state(BDRVHybridState *s)
     }
     hybrid_resign_as_writer(s);
     g_free(s->refusal);
+    g_clear_pointer(&s->base.sealed, hybrid_sealed_unref);
+    g_clear_pointer(&s->sealed, hybrid_sealed_unref);
+    g_free(s->shared_options.fast_dir);
     s->control = NULL;
     hybrid_mover_destroy(s);
     hybrid_policy_free(s->policy);
@@ -116,6 +123,9 @@ co_read_header(BDRVHybridState *s, void *opaque, Error **errp)
     }
     if (bs->open_flags & BDRV_O_RDWR && !may_write(s, errp)) {
         return -EACCES;
+    }
+    if (!hybrid_sealed_open(s, errp)) {
+        return -EINVAL;
     }
     bs->total_sectors = super->size / BDRV_SECTOR_SIZE;
     if (strcmp(bs->backing_file, super->backing_file) != 0) {
@@ -177,7 +187,8 @@ hybrid_open(BlockDriverState *bs, QDict *options, int flags, Error **errp)
     bs->supported_truncate_flags = BDRV_REQ_ZERO_WRITE;
     bs->supported_zero_flags = BDRV_REQ_MAY_UNMAP | BDRV_REQ_NO_FALLBACK;
 
-    ret = hybrid_run(s, co_read_header, NULL, errp);
+    ret = hybrid_parse_shared_options(&s->shared_options, options, errp) ?
+          hybrid_run(s, co_read_header, NULL, errp) : -EINVAL;
     if (ret == 0) {
         ret = hybrid_open_tiers(s, options, errp);
     }

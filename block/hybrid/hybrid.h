@@ -40,6 +40,7 @@ typedef struct BDRVHybridState BDRVHybridState;
 typedef struct HybridBuffer HybridBuffer;
 typedef struct HybridChunkCache HybridChunkCache;
 typedef struct HybridFill HybridFill;
+typedef struct HybridSealed HybridSealed;
 
 /* The run-time options; see BlockdevOptionsHybrid. */
 typedef struct HybridTuning {
@@ -56,6 +57,14 @@ typedef struct HybridTuning {
     uint64_t buffer_size;
     uint64_t mover_paused;
 } HybridTuning;
+
+/* The options for the shared copy of a sealed image, or of an overlay's base */
+typedef struct HybridSharedOptions {
+    bool disabled;
+    bool has_size;
+    uint64_t size;
+    char *fast_dir;
+} HybridSharedOptions;
 
 typedef struct HybridTier {
     BDRVHybridState *s;
@@ -174,6 +183,8 @@ typedef struct HybridBase {
     unsigned write_gen;
     uint64_t nonce;
     HybridCounters io;
+    HybridSealed *sealed;   /* a reference, if the base is sealed */
+    int64_t boot_since;     /* as a file's time; 0 unless a boot is recorded */
 } HybridBase;
 
 /* See follow.c */
@@ -188,6 +199,8 @@ struct BDRVHybridState {
     BlockDriverState *bs;
     HybridStore home;
     HybridTier tiers[HYBRID_LEVELS];
+    HybridSharedOptions shared_options;
+    HybridSealed *sealed;           /* NULL unless the image is */
     HybridChunkCache *chunk_cache;
     bool reported_bad_chunk;
     HybridFollower follower;

@@ -7,6 +7,7 @@
 #include "bitmaps.h"
 #include "follow.h"
 #include "readaround.h"
+#include "sealed.h"
 
 #define COPY_TRAFFIC(to, from) do {                                         \
         (to)->reads = stat64_get(&(from)->reads);                           \
@@ -78,6 +79,7 @@ HybridStatus *hybrid_control_query(BlockDriverState *bs)
 
     QEMU_LOCK_GUARD(&s->lock);
     status->pending_bytes = hybrid_mover_pending(s);
+    hybrid_shared_describe(s, status);
     status->mover_error = g_strdup(s->mover.error);
     status->write_mode = write_mode(&s->home.super);
     status->home_complete = s->readable && !hybrid_tier_dirty(s->writer);
@@ -114,16 +116,7 @@ BlockStatsSpecific *hybrid_get_specific_stats(BlockDriverState *bs)
 
 static char *digest_or_null(const uint8_t *digest)
 {
-    GString *hex;
-
-    if (!hybrid_digest_is_set(digest)) {
-        return NULL;
-    }
-    hex = g_string_new(NULL);
-    for (unsigned i = 0; i < HYBRID_DIGEST_SIZE; i++) {
-        g_string_append_printf(hex, "%02x", digest[i]);
-    }
-    return g_string_free(hex, false);
+    return hybrid_digest_is_set(digest) ? hybrid_digest_to_hex(digest) : NULL;
 }
 
 static HybridTierInfo *tier_info(const HybridLink *link)

@@ -8,6 +8,7 @@
 #include "qapi/qapi-events-hybrid.h"
 #include "qemu/error-report.h"
 #include "hybrid.h"
+#include "sealed.h"
 #include "trace.h"
 
 #define MANUAL_PINS     HYBRID_SECTION_ID(HYBRID_SECTION_MANUAL_PINS, 0)
@@ -159,6 +160,7 @@ void hybrid_pins_end_boot(BDRVHybridState *s, HybridBootEnding ending)
         return;
     }
     summary = hybrid_boot_end(boot, ending);
+    hybrid_sealed_base_boot_end(s);
     trace_hybrid_boot_end(s, ending, summary.blocks, boot->pinned.blocks);
     if (!summary.blocks && ending == HYBRID_BOOT_INTERRUPTED) {
         return;
@@ -193,6 +195,7 @@ static void begin_boot(BDRVHybridState *s)
 {
     hybrid_pins_end_boot(s, HYBRID_BOOT_INTERRUPTED);
     hybrid_boot_begin(&s->pins.boot);
+    hybrid_sealed_base_boot_begin(s);
     trace_hybrid_boot_begin(s);
 }
 

@@ -7,6 +7,7 @@
 #include "qemu/memalign.h"
 #include "hybrid.h"
 #include "readaround.h"
+#include "sealed.h"
 
 typedef struct ReadTask {
     AioTask task;
@@ -124,7 +125,9 @@ static int coroutine_fn GRAPH_RDLOCK read_task_entry(AioTask *task)
         return hybrid_co_read_chunk(t->s, t->source.store, &run->chunk, t->io,
                                     t->purpose);
     default:
-        return hybrid_base_co_read(t->s, t->io);
+        return hybrid_has_sealed_base(t->s) ?
+               hybrid_sealed_base_co_read(t->s, t->io, t->purpose) :
+               hybrid_base_co_read(t->s, t->io);
     }
 }
 
@@ -140,6 +143,10 @@ static void GRAPH_RDLOCK count_guest_read(const ReadTask *t)
 
     if (t->source.tier) {
         t->source.tier->hit_bytes += t->io.bytes;
+    } else if (t->source.run.kind == HYBRID_RUN_ABSENT &&
+               hybrid_has_sealed_base(s)) {
+        /* It is counted once the base has said where the data came from. */
+        return;
     } else if (!reads_as_zero(s, &t->source.run)) {
         s->slow_io++;
         s->slow_reads++;
@@ -272,8 +279,14 @@ hybrid_co_preadv_part(BlockDriverState *bs, int64_t offset, int64_t bytes,
                       BdrvRequestFlags flags)
 {
     HybridIo io = { offset, bytes, qiov, qiov_offset };
+    BDRVHybridState *s = bs->opaque;
+    uint64_t slow_bytes = 0;
     int ret = 0;
 
+    if (s->sealed) {
+        return hybrid_sealed_co_read(s, io, (HybridUse) { HYBRID_USE_OTHER },
+                                     &slow_bytes);
+    }
     while (io.bytes && ret == 0) {
         uint64_t end = hybrid_io_span(io).block + HYBRID_WINDOW_BLOCKS;
 
@@ -319,6 +332,9 @@ hybrid_co_block_status(BlockDriverState *bs, bool want_zero, int64_t offset,
         return -EIO;
     }
     source = locate_original(s, span);
+    if (s->sealed && source.run.kind == HYBRID_RUN_COMPRESSED) {
+        source.run.count = hybrid_sealed_compressed_run(s, span);
+    }
     *pnum = MIN(bytes, hybrid_bytes(span.block + source.run.count) - offset);
 
     switch (source.run.kind) {

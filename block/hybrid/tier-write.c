@@ -9,6 +9,7 @@
 #include "qemu/osdep.h"
 #include "qemu/memalign.h"
 #include "hybrid.h"
+#include "sealed.h"
 
 typedef enum Action {
     SKIP,
@@ -61,6 +62,10 @@ HybridSlotState hybrid_tier_copy_state(HybridTier *tier, uint64_t block)
     case HYBRID_RUN_ZERO:
         return HYBRID_SLOT_FREE;
     case HYBRID_RUN_ABSENT:
+        if (s->base.sealed && hybrid_shared_covers(s->base.sealed, block) &&
+            !hybrid_set_has(&s->pins.manual, block)) {
+            return HYBRID_SLOT_FREE;
+        }
         return s->base.cacheable ? HYBRID_SLOT_BASE : HYBRID_SLOT_FREE;
     default:
         return HYBRID_SLOT_CLEAN;

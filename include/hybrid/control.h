@@ -22,6 +22,14 @@ typedef struct HybridPackedChunk {
     uint8_t digest[HYBRID_DIGEST_SIZE];
 } HybridPackedChunk;
 
+/* How far a shared copy is warmed.  It starts zeroed. */
+typedef struct HybridWarming {
+    unsigned done;
+    unsigned batches;
+    uint64_t bytes;
+    int64_t since;
+} HybridWarming;
+
 typedef struct HybridControl {
     HybridStatus *(*query)(BlockDriverState *bs);
     bool (*boot_begin)(BlockDriverState *bs, Error **errp);
@@ -42,6 +50,18 @@ typedef struct HybridControl {
     void coroutine_fn (*co_pack)(BlockDriverState *bs, HybridPackedChunk *chunk);
     int coroutine_fn GRAPH_RDLOCK_PTR
         (*co_store_packed)(BlockDriverState *bs, const HybridPackedChunk *chunk);
+
+    /* Appends HybridSpans: the boot set, or what a sealed image's profile has */
+    void coroutine_fn GRAPH_RDLOCK_PTR
+        (*co_boot_set)(BlockDriverState *bs, GArray *spans);
+
+    /* Sealed images only.  A piece of all zeroes gives NULL. */
+    int coroutine_fn GRAPH_RDLOCK_PTR
+        (*co_stored_piece)(BlockDriverState *bs, uint64_t id, GBytes **stored);
+
+    /* Copies the next batch of the profile; -ENODATA if there is no profile. */
+    int coroutine_fn GRAPH_RDLOCK_PTR
+        (*co_warm)(BlockDriverState *bs, HybridWarming *warming, Error **errp);
 } HybridControl;
 
 /* NULL unless @bs is a hybrid node, whose state starts with the table. */

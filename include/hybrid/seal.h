@@ -32,6 +32,17 @@ void hybrid_chunk_digest(HybridSha256 *sha256, const uint8_t *chunk,
                          uint8_t *digest);
 char *hybrid_digest_to_hex(const uint8_t *digest);
 
+/* digest-lanes.c */
+
+/* Gives the SHA-256 of each block of a chunk. */
+typedef void HybridBlockHasher(const uint8_t *chunk, uint8_t *digests);
+
+/* Those that this processor can run, fastest first, and then NULL. */
+HybridBlockHasher *hybrid_lane_hasher(unsigned choice);
+
+/* NULL if hashing one block at a time is as good. */
+HybridBlockHasher *hybrid_best_hasher(void);
+
 /* tree.c */
 
 typedef struct HybridTreeBuilder {

@@ -34,7 +34,16 @@ bool tool_sealed_write(ToolSealedFile *file, uint64_t offset, const void *data,
 /* Makes what was written durable, and then @file->super. */
 bool tool_sealed_commit(ToolSealedFile *file, Error **errp);
 
+/* boot-profile.c */
+
+/* Returns the profile's size; 0, and nothing done, if @guest has no boot set. */
+int64_t tool_add_profile(const char *path, BlockDriverState *guest, Error **errp);
+
 /* make-base.c */
+
+/* Opens a sealed image; without @options, past its shared copy. */
+ToolStatus tool_open_base(const char *name, QDict *options, BlockBackend **blk,
+                          Error **errp);
 
 #define TOOL_BASE_OPTIONS                                                   \
     { "fast-dir", "DIR", "the SSD's folder, for the shared copy and tiers" }, \

@@ -12,6 +12,10 @@
     X(import)               \
     X(clone)                \
     X(seal)                 \
+    X(verify)               \
+    X(profile)              \
+    X(warm)                 \
+    X(gc)                   \
     X(update)               \
     X(publish)
 

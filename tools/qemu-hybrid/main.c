@@ -54,6 +54,8 @@ static void catch_signals(void)
 
 static void start_block_layer(void)
 {
+    /* The commands decide for themselves which images get a tier. */
+    g_unsetenv("QEMU_HYBRID_FAST");
     module_call_init(MODULE_INIT_TRACE);
     qemu_init_main_loop(&error_fatal);
     qcrypto_init(&error_fatal);

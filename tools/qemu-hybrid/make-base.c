@@ -18,7 +18,31 @@ typedef struct NewBase {
     uint8_t parent_id[HYBRID_DIGEST_SIZE];
     uint8_t content_id[HYBRID_DIGEST_SIZE];
     char *temporary;
+    int64_t profile_size;
 } NewBase;
+
+ToolStatus tool_open_base(const char *name, QDict *options, BlockBackend **blk,
+                          Error **errp)
+{
+    g_autoptr(ImageInfoSpecificHybrid) info = NULL;
+    ToolStatus status;
+
+    if (!options) {
+        options = qdict_new();
+        qdict_put_str(options, "shared-copy", "off");
+    }
+    status = tool_open(name, "hybrid", options, BDRV_O_NO_BACKING, blk, errp);
+    if (status != TOOL_OK) {
+        return status;
+    }
+    info = tool_image_info(blk_bs(*blk));
+    if (!info->sealed) {
+        error_setg(errp, "'%s' is not a sealed base", name);
+        blk_unref(*blk);
+        return TOOL_FAILED;
+    }
+    return TOOL_OK;
+}
 
 static char *folder_of_fast_tier(BlockDriverState *bs,
                                  const ImageInfoSpecificHybrid *info)
@@ -174,6 +198,12 @@ static void report(const NewBase *base, const char *path)
         qdict_put_str(result, "parent-id", parent);
         tool_say("  parent id:   %s\n", parent);
     }
+    if (base->profile_size) {
+        g_autofree char *profile = size_to_str(base->profile_size);
+
+        qdict_put_int(result, "profile-size", base->profile_size);
+        tool_say("  profile:     %s\n", profile);
+    }
     if (base->fast_dir) {
         qdict_put_str(result, "fast-dir", base->fast_dir);
         tool_say("  fast folder: %s\n", base->fast_dir);
@@ -196,8 +226,12 @@ static bool write_base(NewBase *base, const char *path, bool replace,
     close(fd);
     base->temporary = temporary;
     hybrid_tree_init(&tree, base->size);
-    ok = write_contents(base, &tree, errp) && write_seal(base, &tree, errp) &&
-         !tool_interrupted(errp) &&
+    ok = write_contents(base, &tree, errp) && write_seal(base, &tree, errp);
+    if (ok) {
+        base->profile_size = tool_add_profile(temporary, blk_bs(base->source),
+                                              errp);
+    }
+    ok = ok && base->profile_size >= 0 && !tool_interrupted(errp) &&
          put_in_place(temporary, path, replace, errp);
     hybrid_tree_destroy(&tree);
     if (!ok) {

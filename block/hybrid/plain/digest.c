@@ -19,12 +19,16 @@ void hybrid_chunk_digest(HybridSha256 *sha256, const uint8_t *chunk,
                          uint8_t *digest)
 {
     uint8_t blocks[HYBRID_CHUNK_BLOCKS][HYBRID_DIGEST_SIZE];
+    HybridBlockHasher *all_at_once = hybrid_best_hasher();
 
     if (!chunk[0] && !memcmp(chunk, chunk + 1, HYBRID_CHUNK_SIZE - 1)) {
         memset(digest, 0, HYBRID_DIGEST_SIZE);
         return;
     }
-    for (unsigned i = 0; i < HYBRID_CHUNK_BLOCKS; i++) {
+    if (all_at_once) {
+        all_at_once(chunk, (uint8_t *)blocks);
+    }
+    for (unsigned i = 0; !all_at_once && i < HYBRID_CHUNK_BLOCKS; i++) {
         sha256(chunk + hybrid_bytes(i), HYBRID_BLOCK_SIZE, blocks[i]);
     }
     sha256(blocks, sizeof(blocks), digest);
