@@ -41,7 +41,7 @@ QDict *hybrid_host_file_options(const char *path)
     return options;
 }
 
-static BdrvChild *open_tier_child(HybridTier *tier, QDict *options,
+BdrvChild *hybrid_open_tier_child(HybridTier *tier, QDict *options,
                                   Error **errp)
 {
     return bdrv_open_child(NULL, options, HybridTierName_str(tier->level),
@@ -80,7 +80,7 @@ static void open_recorded_tier(HybridTier *tier)
         qdict_put(options, HybridTierName_str(tier->level),
                   hybrid_host_file_options(path));
         qdict_flatten(options);
-        tier->child = open_tier_child(tier, options, &why);
+        tier->child = hybrid_open_tier_child(tier, options, &why);
     }
     if (why) {
         set_missing(tier, why);
@@ -117,7 +117,7 @@ static int open_tier(HybridTier *tier, QDict *options, Error **errp)
         return -EINVAL;
     }
     if (tier->from_user) {
-        tier->child = open_tier_child(tier, options, errp);
+        tier->child = hybrid_open_tier_child(tier, options, errp);
         return tier->child ? 0 : -EINVAL;
     }
     if (tier->s->bs->open_flags & BDRV_O_NO_IO) {
@@ -169,6 +169,8 @@ static int coroutine_fn GRAPH_RDLOCK co_load_map(HybridTier *tier, Error **errp)
         hybrid_policy_set_tier(s->policy, tier->level, &tier->store.slots);
         hybrid_policy_restore(s->policy, tier->level,
                               hybrid_log_section(&tier->store.log, HEAT));
+    } else {
+        hybrid_archive_load(s);
     }
     s->base.checked = false;
     return 0;
@@ -405,6 +407,21 @@ int coroutine_fn hybrid_co_load(BDRVHybridState *s, Error **errp)
     return 0;
 }
 
+void hybrid_tier_unload(HybridTier *tier)
+{
+    BDRVHybridState *s = tier->s;
+
+    if (tier->level < HYBRID_FAST_LEVELS) {
+        hybrid_policy_set_tier(s->policy, tier->level, NULL);
+    }
+    if (s->writer == tier) {
+        s->writer = NULL;
+    }
+    hybrid_upkeep_forget(s, tier);
+    hybrid_store_unload(&tier->store);
+    tier->state = HYBRID_TIER_STATE_MISSING;
+}
+
 void hybrid_unload(BDRVHybridState *s)
 {
     QEMU_LOCK_GUARD(&s->lock);
@@ -418,11 +435,8 @@ void hybrid_unload(BDRVHybridState *s)
     hybrid_buffer_empty(s);
     hybrid_chunk_cache_empty(s->chunk_cache);
     HYBRID_FOREACH_TIER(tier, s) {
-        if (tier->level < HYBRID_FAST_LEVELS) {
-            hybrid_policy_set_tier(s->policy, tier->level, NULL);
-        }
-        hybrid_store_unload(&tier->store);
-        tier->state = HYBRID_TIER_STATE_MISSING;
+        hybrid_tier_unload(tier);
     }
+    hybrid_upkeep_forget(s, NULL);
     hybrid_store_unload(&s->home);
 }

@@ -26,6 +26,12 @@ static const HybridControl control = {
     .promote        = hybrid_control_promote,
     .demote         = hybrid_control_demote,
     .writeback      = hybrid_control_writeback,
+    .tier_add       = hybrid_control_tier_add,
+    .tier_remove    = hybrid_control_tier_remove,
+    .tier_resize    = hybrid_control_tier_resize,
+    .tier_move      = hybrid_control_tier_move,
+    .set_write_mode = hybrid_control_set_write_mode,
+    .compact        = hybrid_control_compact,
     .hand_over      = hybrid_control_hand_over,
     .guest_reset    = hybrid_control_guest_reset,
     .guest_running  = hybrid_control_guest_running,
@@ -64,6 +70,7 @@ static void init_state(BDRVHybridState *s, BlockDriverState *bs)
     s->buffer = hybrid_buffer_new();
     s->base.nonce = hybrid_random();
     hybrid_mover_init(s);
+    hybrid_upkeep_init(s);
     s->control = &control;
 }
 
@@ -87,6 +94,7 @@ static void GRAPH_UNLOCKED destroy_state(BDRVHybridState *s)
     g_clear_pointer(&s->sealed, hybrid_sealed_unref);
     g_free(s->shared_options.fast_dir);
     s->control = NULL;
+    hybrid_upkeep_destroy(s);
     hybrid_mover_destroy(s);
     hybrid_policy_free(s->policy);
     hybrid_buffer_free(s->buffer);
@@ -435,6 +443,7 @@ static BlockDriver bdrv_hybrid = {
     .is_format                      = true,
     .supports_backing               = true,
     .create_opts                    = &hybrid_create_opts,
+    .amend_opts                     = &hybrid_amend_opts,
     .mutable_opts                   = hybrid_mutable_opts,
     .strong_runtime_opts            = hybrid_strong_opts,
 
@@ -456,6 +465,7 @@ static BlockDriver bdrv_hybrid = {
 
     .bdrv_co_create                 = hybrid_co_create,
     .bdrv_co_create_opts            = hybrid_co_create_opts,
+    .bdrv_amend_options             = hybrid_amend_options,
     .bdrv_has_zero_init             = bdrv_has_zero_init_1,
     .bdrv_co_change_backing_file    = hybrid_co_change_backing_file,
     .bdrv_co_truncate               = hybrid_co_truncate,

@@ -115,6 +115,7 @@ hybrid_home_co_write(HybridStore *store, HybridIo io, HybridHomeWrite how)
             hybrid_tasks_co_run(&tasks, &t.task, sizeof(t), !io.bytes);
         } else if (!tasks.ret) {
             tasks.ret = -ENOSPC;
+            qatomic_inc(&store->ran_out);
         }
     }
     return hybrid_tasks_co_finish(&tasks);

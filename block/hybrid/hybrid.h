@@ -40,6 +40,7 @@ typedef struct BDRVHybridState BDRVHybridState;
 typedef struct HybridBuffer HybridBuffer;
 typedef struct HybridChunkCache HybridChunkCache;
 typedef struct HybridFill HybridFill;
+typedef struct HybridUpkeep HybridUpkeep;
 typedef struct HybridSealed HybridSealed;
 
 /* The run-time options; see BlockdevOptionsHybrid. */
@@ -56,6 +57,7 @@ typedef struct HybridTuning {
     uint64_t rate_limit;
     uint64_t buffer_size;
     uint64_t mover_paused;
+    uint64_t archive_after;
 } HybridTuning;
 
 /* The options for the shared copy of a sealed image, or of an overlay's base */
@@ -227,6 +229,7 @@ struct BDRVHybridState {
     HybridTier *writer;     /* takes the guest's writes; may be NULL */
     HybridTier *pin_tier;
     bool writer_armed;      /* home durably says that it is needed */
+    bool writer_leaves;     /* it takes no writes, and is written back */
 
     QTAILQ_HEAD(, HybridLock) locks;
     HybridPolicy *policy;
@@ -234,6 +237,7 @@ struct BDRVHybridState {
     HybridPins pins;
     HybridBase base;
     HybridMover mover;
+    HybridUpkeep *upkeep;
 
     uint64_t requests;
     uint64_t slow_io;       /* the guest's, to home or below */
@@ -573,8 +577,76 @@ int64_t coroutine_fn GRAPH_RDLOCK hybrid_co_write_back_step(BDRVHybridState *s);
 int64_t coroutine_fn GRAPH_RDLOCK
 hybrid_co_write_back_range(BDRVHybridState *s, uint64_t *block, uint64_t end);
 
+/* Between steps: what is not marked clean yet will be written again. */
+void hybrid_write_back_forget(BDRVHybridState *s);
+
 /* Returns when no block is dirty; the guest should not be writing. */
 int coroutine_fn GRAPH_RDLOCK hybrid_co_write_back_all(BDRVHybridState *s);
+
+/* upkeep.c, and the files that upkeep.h describes */
+
+/* Returns the bytes that it moved to or from slow storage, or an error. */
+typedef int64_t coroutine_fn GRAPH_RDLOCK_PTR HybridStep(BDRVHybridState *s);
+
+/* These two do not need the image's lock. */
+void hybrid_upkeep_init(BDRVHybridState *s);
+void hybrid_upkeep_destroy(BDRVHybridState *s);
+
+/* Follows the stores' sizes and roles; forgets a tier, or with NULL home. */
+void hybrid_upkeep_update(BDRVHybridState *s);
+void hybrid_upkeep_forget(BDRVHybridState *s, const HybridTier *tier);
+
+/* For the slow lane: ahead of write-back, and when there is nothing else. */
+HybridStep *hybrid_upkeep_first_step(BDRVHybridState *s);
+HybridStep *hybrid_upkeep_last_step(BDRVHybridState *s);
+
+/* In blocks */
+uint64_t hybrid_upkeep_pending(BDRVHybridState *s);
+void hybrid_upkeep_describe(BDRVHybridState *s, HybridStatus *status);
+
+/* Compacts a full home; true if that may have helped.  Hold no range lock. */
+bool coroutine_fn GRAPH_RDLOCK hybrid_co_squeeze_home(BDRVHybridState *s);
+
+void hybrid_archive_load(BDRVHybridState *s);
+void hybrid_archive_save(BDRVHybridState *s);
+bool hybrid_archive_is_empty(BDRVHybridState *s);
+void hybrid_archive_stamp(BDRVHybridState *s, HybridSpan span);
+
+static inline void hybrid_archive_note_use(BDRVHybridState *s, HybridSpan span)
+{
+    if (hybrid_tier_in_use(&s->tiers[HYBRID_LEVEL_ARCHIVE]) && s->writing) {
+        hybrid_archive_stamp(s, span);
+    }
+}
+
+/* Under a write lock: after @span is zeroed, and before it is made absent. */
+void hybrid_archive_note_zeroes(BDRVHybridState *s, HybridSpan span);
+int coroutine_fn GRAPH_RDLOCK
+hybrid_archive_co_uncover(BDRVHybridState *s, HybridSpan span);
+
+/* These serve HybridControl and qemu-img, and take the lock themselves. */
+bool GRAPH_UNLOCKED
+hybrid_control_tier_add(BlockDriverState *bs, unsigned level,
+                        const HybridNewTier *options, bool force, Error **errp);
+bool GRAPH_UNLOCKED
+hybrid_control_tier_remove(BlockDriverState *bs, unsigned level,
+                           bool delete_file, Error **errp);
+bool GRAPH_UNLOCKED
+hybrid_control_tier_resize(BlockDriverState *bs, unsigned level, uint64_t size,
+                           Error **errp);
+bool GRAPH_UNLOCKED
+hybrid_control_tier_move(BlockDriverState *bs, unsigned level,
+                         const char *filename, Error **errp);
+bool GRAPH_UNLOCKED
+hybrid_control_set_write_mode(BlockDriverState *bs, HybridWriteMode mode,
+                              Error **errp);
+bool hybrid_control_compact(BlockDriverState *bs, Error **errp);
+
+extern QemuOptsList hybrid_amend_opts;
+int GRAPH_RDLOCK
+hybrid_amend_options(BlockDriverState *bs, QemuOpts *opts,
+                     BlockDriverAmendStatusCB *status_cb, void *cb_opaque,
+                     bool force, Error **errp);
 
 /* pins.c */
 
@@ -632,6 +704,8 @@ bool GRAPH_RDLOCK hybrid_tier_is_ours(HybridTier *tier,
 /* Options that open @path as a plain file or device, whatever it looks like. */
 QDict *hybrid_host_file_options(const char *path);
 
+BdrvChild * GRAPH_UNLOCKED
+hybrid_open_tier_child(HybridTier *tier, QDict *options, Error **errp);
 int no_coroutine_fn GRAPH_UNLOCKED
 hybrid_open_tiers(BDRVHybridState *s, QDict *options, Error **errp);
 
@@ -643,7 +717,8 @@ void hybrid_unload(BDRVHybridState *s);
 int coroutine_fn GRAPH_RDLOCK
 hybrid_tier_co_format(HybridTier *tier, Error **errp);
 
-/* Follows a change to the tiers; called with the image's lock. */
+/* Called with the image's lock; the second follows a change to the tiers. */
+void hybrid_tier_unload(HybridTier *tier);
 void hybrid_assign_roles(BDRVHybridState *s);
 
 /* session.c */
@@ -655,6 +730,16 @@ hybrid_co_start_writing(BDRVHybridState *s, Error **errp);
 /* Leaves the files as a close does; with @complete, home needs no tier. */
 int coroutine_fn GRAPH_RDLOCK
 hybrid_co_stop_writing(BDRVHybridState *s, bool complete, Error **errp);
+
+/* The tier that should take the writes; called with the image's lock. */
+HybridTier *hybrid_wanted_writer(BDRVHybridState *s);
+
+/*
+ * Chooses the writer anew, and makes all links durable; the node is drained.
+ * A failure may stop writing, which the next write starts again.
+ */
+int coroutine_fn GRAPH_RDLOCK
+hybrid_co_renew_roles(BDRVHybridState *s, Error **errp);
 
 /* Rule 5.  Disarming succeeds only while no block is dirty. */
 int coroutine_fn GRAPH_RDLOCK hybrid_co_arm_writer(BDRVHybridState *s);

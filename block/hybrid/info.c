@@ -82,7 +82,8 @@ HybridStatus *hybrid_control_query(BlockDriverState *bs)
     hybrid_shared_describe(s, status);
     status->mover_error = g_strdup(s->mover.error);
     status->write_mode = write_mode(&s->home.super);
-    status->home_complete = s->readable && !hybrid_tier_dirty(s->writer);
+    status->home_complete = s->readable && !hybrid_tier_dirty(s->writer) &&
+                            hybrid_archive_is_empty(s);
     status->guest = g_memdup2(&s->guest, sizeof(s->guest));
     status->boot = hybrid_boot_status(s);
     status->buffer = hybrid_buffer_status(s);
@@ -101,6 +102,7 @@ HybridStatus *hybrid_control_query(BlockDriverState *bs)
             QAPI_LIST_PREPEND(status->tiers, tier_status(&s->tiers[level]));
         }
     }
+    hybrid_upkeep_describe(s, status);
     return status;
 }
 

@@ -20,9 +20,6 @@
 #define MAX_BACKOFF_MS  60000
 #define MAX_STEP_BYTES  (4 << 20)
 
-/* Returns the bytes that it moved to or from slow storage, or an error. */
-typedef int64_t coroutine_fn GRAPH_RDLOCK_PTR Step(BDRVHybridState *s);
-
 static int64_t now_ms(void)
 {
     return qemu_clock_get_ms(QEMU_CLOCK_REALTIME);
@@ -96,7 +93,7 @@ static int64_t coroutine_fn GRAPH_RDLOCK co_promote(BDRVHybridState *s)
     return 0;
 }
 
-static Step *choose_fast_step(BDRVHybridState *s)
+static HybridStep *choose_fast_step(BDRVHybridState *s)
 {
     HYBRID_FOREACH_FAST(tier, s) {
         if (tier_needs_care(tier) && !tier->just_tended &&
@@ -139,7 +136,7 @@ static int64_t coroutine_fn GRAPH_RDLOCK co_commit_stores(BDRVHybridState *s)
         wanted = s->mover.commits_wanted;
     }
     ret = hybrid_store_co_reclaim(&s->home);
-    HYBRID_FOREACH_TIER(tier, s) {
+    HYBRID_FOREACH_FAST(tier, s) {
         if (ret == 0 && tier->state != HYBRID_TIER_STATE_FAILED) {
             ret = hybrid_tier_co_commit_changes(tier);
             hybrid_store_co_punch(&tier->store);
@@ -170,7 +167,7 @@ static bool settle_stores(BDRVHybridState *s)
 {
     bool unsettled = settle(&s->home);
 
-    HYBRID_FOREACH_TIER(tier, s) {
+    HYBRID_FOREACH_FAST(tier, s) {
         unsettled |= hybrid_tier_is_active(tier) && settle(&tier->store);
     }
     return unsettled;
@@ -194,7 +191,8 @@ static bool write_back_is_due(BDRVHybridState *s)
     if (!dirty || dirty <= dirty_limit(s) * 3 / 4) {
         m->over_dirty_share = false;
     }
-    return dirty && (m->want_complete || writer_has_failed(s) ||
+    return dirty && (m->want_complete || s->writer_leaves ||
+                     writer_has_failed(s) ||
                      (!s->tuning.mover_paused &&
                       (m->idle || m->over_dirty_share)));
 }
@@ -218,12 +216,13 @@ bool hybrid_mover_is_behind(BDRVHybridState *s)
 }
 
 /* Work for the slow disk, and how pressing it is. */
-static Step *choose_migration(BDRVHybridState *s, HybridWork *work)
+static HybridStep *choose_migration(BDRVHybridState *s, HybridWork *work)
 {
     HybridMover *m = &s->mover;
     bool write_back = write_back_is_due(s);
 
-    *work = overshoots(s, 2) ? HYBRID_WORK_URGENT : HYBRID_WORK_ASKED;
+    *work = overshoots(s, 2) || (write_back && s->writer_leaves) ?
+            HYBRID_WORK_URGENT : HYBRID_WORK_ASKED;
     if (write_back && *work == HYBRID_WORK_URGENT) {
         return hybrid_co_write_back_step;
     }
@@ -237,11 +236,11 @@ static Step *choose_migration(BDRVHybridState *s, HybridWork *work)
     return write_back ? hybrid_co_write_back_step : NULL;
 }
 
-static Step *choose_slow_step(BDRVHybridState *s)
+static HybridStep *choose_slow_step(BDRVHybridState *s)
 {
     HybridMover *m = &s->mover;
     HybridWork work;
-    Step *step;
+    HybridStep *step;
 
     if (m->not_before_ms && now_ms() < m->not_before_ms) {
         timer_mod_anticipate(m->timer, m->not_before_ms);
@@ -261,15 +260,23 @@ static Step *choose_slow_step(BDRVHybridState *s)
     if (m->commits_wanted) {
         return co_commit_stores;
     }
+    step = hybrid_upkeep_first_step(s);
+    if (step) {
+        return step;
+    }
     step = choose_migration(s, &work);
     if (step) {
-        return hybrid_pace_allows(s, work) ? step : NULL;
+        return hybrid_pace_allows(s, work) ? step : hybrid_upkeep_last_step(s);
     }
     if (m->want_complete) {
         return co_complete_home;
     }
     if (m->idle && settle_stores(s)) {
         return co_commit_stores;
+    }
+    step = hybrid_upkeep_last_step(s);
+    if (step) {
+        return step;
     }
     /* Whatever failed is no longer asked for. */
     m->backoff_ms = 0;
@@ -314,7 +321,7 @@ static bool coroutine_fn co_take_step(HybridLane *lane)
 {
     BDRVHybridState *s = lane->s;
     HybridMover *m = &s->mover;
-    Step *step = NULL;
+    HybridStep *step = NULL;
     int64_t result;
 
     GRAPH_RDLOCK_GUARD();
@@ -427,6 +434,7 @@ uint64_t hybrid_mover_pending(BDRVHybridState *s)
     blocks += s->tuning.mover_paused ? 0 : s->pins.fetch_left;
     blocks += write_back_is_due(s) ? hybrid_tier_dirty(s->writer) : 0;
     blocks += m->commits_wanted || m->want_complete || writer_has_failed(s);
+    blocks += hybrid_upkeep_pending(s);
     blocks += s->home.to_punch->len;
     for (unsigned i = 0; i < HYBRID_LANES; i++) {
         blocks += m->lanes[i].in_step;

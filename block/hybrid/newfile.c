@@ -76,6 +76,18 @@ static bool coroutine_fn co_has_fixed_length(HybridNewFile *file)
     return hybrid_has_fixed_length(blk_bs(file->blk));
 }
 
+static bool coroutine_fn
+co_is_former_tier(HybridNewFile *file, const HybridPredecessor *old,
+                  const HybridSuper *super)
+{
+    BlockDriverState *bs = blk_bs(file->blk);
+
+    GRAPH_RDLOCK_GUARD();
+    return old->tier &&
+           hybrid_tier_is_ours(old->tier, super,
+                               hybrid_host_path(bs) ?: bs->filename, NULL);
+}
+
 static int coroutine_fn GRAPH_UNLOCKED
 co_check_expendable(HybridNewFile *file, const HybridPredecessor *old,
                     Error **errp)
@@ -101,6 +113,12 @@ co_check_expendable(HybridNewFile *file, const HybridPredecessor *old,
     } else if (old->path && hybrid_same_file(old->path, super->home_path) &&
                !memcmp(old->image_id, super->image_id, HYBRID_ID_SIZE)) {
         return 0;
+    } else if (co_is_former_tier(file, old, super)) {
+        if (old->force || !(super->self.flags & HYBRID_LINK_NEEDED)) {
+            return 0;
+        }
+        error_setg(errp, "'%s' may hold data from another state of this image; "
+                   "use force to overwrite it", name);
     } else {
         error_setg(errp, "'%s' is a tier of another image, last seen at '%s'",
                    name, super->home_path);
@@ -110,34 +128,48 @@ co_check_expendable(HybridNewFile *file, const HybridPredecessor *old,
     return -EEXIST;
 }
 
-static bool coroutine_fn GRAPH_UNLOCKED
-co_choose_capacity(HybridNewFile *file, HybridLink *link,
-                   const HybridNewTier *options, Error **errp)
+static uint64_t max_tier_size(unsigned level, uint64_t device_size)
 {
-    const char *name = HybridTierName_str(link->level);
-    bool is_archive = link->level == HYBRID_LEVEL_ARCHIVE;
-    uint64_t max = is_archive ? 2 * HYBRID_MAX_SIZE : HYBRID_MAX_TIER_SIZE;
-    uint64_t min = is_archive ? 16 * MiB : HYBRID_MIN_TIER_SIZE;
-    bool fixed = co_has_fixed_length(file);
+    return MIN(device_size, level == HYBRID_LEVEL_ARCHIVE ?
+                            2 * HYBRID_MAX_SIZE : HYBRID_MAX_TIER_SIZE);
+}
 
-    if (fixed) {
-        max = MIN(max, MAX(blk_co_getlength(file->blk), 0));
-    }
-    if (!options->has_size && !fixed && !is_archive) {
-        error_setg(errp, "The %s tier needs a size", name);
-        return false;
-    }
-    link->capacity = options->has_size ? options->size : max;
-    if (link->capacity < min || link->capacity > max) {
+bool hybrid_check_tier_size(unsigned level, uint64_t size, uint64_t device_size,
+                            Error **errp)
+{
+    uint64_t max = max_tier_size(level, device_size);
+    uint64_t min = level == HYBRID_LEVEL_ARCHIVE ? 16 * MiB :
+                                                   HYBRID_MIN_TIER_SIZE;
+
+    if (size < min || size > max) {
         g_autofree char *low = size_to_str(min);
         g_autofree char *high = size_to_str(max);
 
         error_setg(errp, "The size of the %s tier must be at least %s, and "
-                   "%s %s", name, low, fixed ? "its device has" : "at most",
-                   high);
+                   "%s %s", HybridTierName_str(level), low,
+                   max == device_size ? "its device has" : "at most", high);
         return false;
     }
     return true;
+}
+
+static bool coroutine_fn GRAPH_UNLOCKED
+co_choose_capacity(HybridNewFile *file, HybridLink *link,
+                   const HybridNewTier *options, Error **errp)
+{
+    bool fixed = co_has_fixed_length(file);
+    int64_t length = fixed ? blk_co_getlength(file->blk) : 0;
+    uint64_t device_size = fixed ? (uint64_t)MAX(length, 0) : UINT64_MAX;
+
+    if (!options->has_size && !fixed && link->level != HYBRID_LEVEL_ARCHIVE) {
+        error_setg(errp, "The %s tier needs a size",
+                   HybridTierName_str(link->level));
+        return false;
+    }
+    link->capacity = options->has_size ? options->size :
+                     max_tier_size(link->level, device_size);
+    return hybrid_check_tier_size(link->level, link->capacity, device_size,
+                                  errp);
 }
 
 int coroutine_fn
@@ -151,7 +183,6 @@ hybrid_new_tier_co_open(HybridNewFile *file, HybridLink *link, unsigned level,
     *link = (HybridLink) {
         .present = true,
         .level = level,
-        .flags = level == HYBRID_LEVEL_ARCHIVE ? HYBRID_LINK_NEEDED : 0,
         .token = hybrid_random(),
     };
     link->next_token = link->token;

@@ -6,6 +6,8 @@
 #ifndef BLOCK_HYBRID_NEWFILE_H
 #define BLOCK_HYBRID_NEWFILE_H
 
+#include "block/block-common.h"
+#include "block/graph-lock.h"
 #include "hybrid/super.h"
 #include "qapi/qapi-types-block-core.h"
 
@@ -13,6 +15,10 @@
 typedef struct HybridPredecessor {
     const char *path;       /* NULL if there is none */
     uint8_t image_id[HYBRID_ID_SIZE];
+
+    /* In an open image: the tier that is being made anew */
+    struct HybridTier *tier;
+    bool force;             /* even from a file that may have dirty blocks */
 } HybridPredecessor;
 
 typedef struct HybridNewFile {
@@ -35,6 +41,10 @@ int coroutine_fn GRAPH_UNLOCKED
 hybrid_new_tier_co_open(HybridNewFile *file, HybridLink *link, unsigned level,
                         const HybridNewTier *options, const char *home_path,
                         const HybridPredecessor *old, Error **errp);
+
+/* @device_size is UINT64_MAX for a file that can grow. */
+bool hybrid_check_tier_size(unsigned level, uint64_t size, uint64_t device_size,
+                            Error **errp);
 
 /* Makes the file an empty store. */
 int coroutine_fn GRAPH_UNLOCKED

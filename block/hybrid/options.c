@@ -11,7 +11,8 @@
 #include "hybrid.h"
 #include "readaround.h"
 
-#define DAY_MS          (24 * 3600 * 1000ull)
+#define DAY_S           (24 * 3600ull)
+#define DAY_MS          (DAY_S * 1000)
 #define RATE_SLICE_NS   (100 * SCALE_MS)
 
 /* Name, member of HybridTuning, type, default, maximum */
@@ -27,6 +28,7 @@
     X("idle-ms",        idle_ms,        NUMBER, 5000,       DAY_MS)         \
     X("buffer-size",    buffer_size,    SIZE,   8 * MiB,    GiB)            \
     X("rate-limit",     rate_limit,     SIZE,   0,          TiB)            \
+    X("archive-after",  archive_after,  NUMBER, 30 * DAY_S, 36500 * DAY_S)  \
     X("mover-paused",   mover_paused,   BOOL,   false,      true)
 
 #define AS_NAME(name, ...) name,

@@ -237,6 +237,7 @@ co_read_window(BDRVHybridState *s, HybridIo io)
     hybrid_mover_note_request(s);
     s->guest.reads++;
     s->guest.read_bytes += io.bytes;
+    hybrid_archive_note_use(s, span);
     if (s->pins.boot.recording) {
         s->pins.boot.summary.read_bytes += io.bytes;
         hybrid_boot_record(&s->pins.boot, span, false);

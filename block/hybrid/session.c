@@ -24,10 +24,18 @@ static bool is_working(const HybridTier *tier)
     return hybrid_tier_in_use(tier) && tier->state != HYBRID_TIER_STATE_FAILED;
 }
 
+/* It is still read, so its link stays as it is. */
+static bool is_failed_archive(const HybridTier *tier)
+{
+    return tier->level == HYBRID_LEVEL_ARCHIVE &&
+           tier->state == HYBRID_TIER_STATE_FAILED &&
+           hybrid_tier_link(tier)->flags & HYBRID_LINK_NEEDED;
+}
+
 static uint8_t link_flags(const HybridTier *tier, bool writing)
 {
     if (tier->level == HYBRID_LEVEL_ARCHIVE) {
-        return HYBRID_LINK_NEEDED;
+        return hybrid_archive_is_empty(tier->s) ? 0 : HYBRID_LINK_NEEDED;
     }
     if (!writing) {
         return hybrid_tier_dirty(tier) ? HYBRID_LINK_NEEDED : 0;
@@ -108,7 +116,7 @@ static void settle_link(HybridTier *tier, bool writing)
         link->present = false;
     } else if (tier == tier->s->writer) {
         link->flags = HYBRID_LINK_NEEDED | HYBRID_LINK_LOOSE;
-    } else {
+    } else if (!is_failed_archive(tier)) {
         link->flags = 0;
         link->token = hybrid_random();
         link->next_token = link->token;
@@ -134,8 +142,8 @@ co_renew_tier(HybridTier *tier, bool writing)
     if (ret == 0) {
         ret = hybrid_store_co_commit_changes(&tier->store);
     }
-    if (ret == 0 || tier->level >= HYBRID_FAST_LEVELS) {
-        return ret;
+    if (ret == 0) {
+        return 0;
     }
     qatomic_set(&tier->store.commit_error, ret);
     hybrid_tier_fail(tier, ret, "write");
@@ -202,15 +210,22 @@ static void coroutine_fn GRAPH_RDLOCK co_format_tiers(BDRVHybridState *s)
     }
 }
 
-/* A tier with dirty blocks stays the writer, whatever the options say. */
+HybridTier *hybrid_wanted_writer(BDRVHybridState *s)
+{
+    return s->pin_tier && s->pin_tier->level != HYBRID_LEVEL_RAM &&
+           !(s->home.super.flags & HYBRID_STORE_WRITETHROUGH) ?
+           s->pin_tier : NULL;
+}
+
+/* A tier with dirty blocks stays the writer until they are written back. */
 static void choose_writer(BDRVHybridState *s)
 {
     s->writer = NULL;
     hybrid_assign_roles(s);
-    if (!s->writer && s->pin_tier && s->pin_tier->level != HYBRID_LEVEL_RAM &&
-        !(s->home.super.flags & HYBRID_STORE_WRITETHROUGH)) {
-        s->writer = s->pin_tier;
+    if (!s->writer) {
+        s->writer = hybrid_wanted_writer(s);
     }
+    hybrid_upkeep_update(s);
 }
 
 int coroutine_fn hybrid_co_start_writing(BDRVHybridState *s, Error **errp)
@@ -260,8 +275,14 @@ static int coroutine_fn GRAPH_RDLOCK co_commit_everything(BDRVHybridState *s)
             QEMU_LOCK_GUARD(&s->lock);
             hybrid_log_set_section(&tier->store.log, HEAT,
                                    hybrid_policy_save(s->policy, tier->level));
+        } else {
+            QEMU_LOCK_GUARD(&s->lock);
+            hybrid_archive_save(s);
         }
         ret = hybrid_tier_co_commit_changes(tier);
+        if (ret < 0 && tier->store.commit_error) {
+            hybrid_tier_fail(tier, ret, "write");
+        }
         if (is_working(tier)) {
             hybrid_store_co_punch(&tier->store);
         } else {
@@ -342,6 +363,32 @@ bool hybrid_control_hand_over(BlockDriverState *bs, bool begin)
     }
     /* Then inactivation has a last try, and fails the migration. */
     return hybrid_tier_dirty(s->writer) && !m->error;
+}
+
+int coroutine_fn hybrid_co_renew_roles(BDRVHybridState *s, Error **errp)
+{
+    int ret;
+
+    QEMU_LOCK_GUARD(&s->session_lock);
+    ret = co_commit_everything(s);
+    if (ret < 0) {
+        error_setg_errno(errp, -ret, "Could not save all changes to '%s'",
+                         hybrid_store_name(&s->home));
+        return ret;
+    }
+    WITH_QEMU_LOCK_GUARD(&s->lock) {
+        hybrid_write_back_forget(s);
+        hybrid_check_exposure(s);
+        choose_writer(s);
+    }
+    ret = co_renew_links(s, true, errp);
+    if (ret < 0) {
+        hybrid_mover_co_stop(s);
+    }
+    QEMU_LOCK_GUARD(&s->lock);
+    s->writer_armed = ret == 0 && s->writer;
+    qatomic_set(&s->writing, ret == 0);
+    return ret;
 }
 
 int coroutine_fn hybrid_co_arm_writer(BDRVHybridState *s)

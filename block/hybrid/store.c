@@ -31,6 +31,9 @@ hybrid_store_co_write(HybridStore *store, HybridIo io, BlkdebugEvent event)
     if (qatomic_read(&store->fenced)) {
         return -EBUSY;
     }
+    if (unlikely(qatomic_read(&store->gated))) {
+        hybrid_store_co_pass_gate(store, io);
+    }
     stat64_add(&store->io.writes, 1);
     stat64_add(&store->io.written_bytes, io.bytes);
     BLKDBG_CO_EVENT(hybrid_store_child(store), event);

@@ -42,6 +42,7 @@ struct HybridStore {
     HybridStore *home;      /* NULL at home */
 
     HybridCounters io;
+    unsigned ran_out;       /* atomic: writes that have found no room */
 
     /* Guarded by @lock */
     HybridSuper super;
@@ -69,6 +70,8 @@ struct HybridStore {
     bool fenced;            /* for good: another writer has taken over */
 
     CoMutex punch_lock;
+    HybridSpan gate;        /* under both locks: writes here wait for this one */
+    bool gated;
 };
 
 /* Part of a request's buffer, and where on the disk or in a file it goes. */
@@ -158,6 +161,16 @@ int coroutine_fn GRAPH_RDLOCK hybrid_store_co_reclaim(HybridStore *store);
 
 /* Under @commit_lock: -EBUSY if another writer has renewed the superblock. */
 int coroutine_fn GRAPH_RDLOCK hybrid_store_co_fence(HybridStore *store);
+
+/* give-back.c */
+
+/*
+ * Shortens the file, and discards master blocks that have become free; with
+ * @all, every free one.
+ */
+void coroutine_fn GRAPH_RDLOCK
+hybrid_store_co_give_back(HybridStore *store, bool all);
+void coroutine_fn hybrid_store_co_pass_gate(HybridStore *store, HybridIo io);
 
 /* store-load.c */
 

@@ -11,6 +11,9 @@
 /* Past this, the guest waits for the commit that the mover has not made. */
 #define MAX_CHANGES (4 * HYBRID_COMMIT_CHANGES)
 
+/* Other writes may take the room that compaction has made for one. */
+#define MAX_TRIES   64
+
 typedef struct WriteRequest {
     HybridIo io;
     HybridSpan span;
@@ -71,7 +74,8 @@ static int coroutine_fn GRAPH_RDLOCK
 co_write_around_tiers(BDRVHybridState *s, HybridSpan span,
                       HybridHomeChange *change, void *opaque)
 {
-    bool has_tiers = s->has_fast_tier;
+    bool has_tiers = s->has_fast_tier ||
+                     hybrid_tier_in_use(&s->tiers[HYBRID_LEVEL_ARCHIVE]);
     HybridLock home_lock;
     int ret = 0;
 
@@ -109,6 +113,7 @@ int coroutine_fn hybrid_co_change_home(BDRVHybridState *s, HybridSpan span,
     if (ret < 0) {
         return ret;
     }
+    hybrid_archive_note_use(s, span);
     qemu_mutex_unlock(&s->lock);
     ret = co_write_around_tiers(s, span, change, opaque);
     qemu_mutex_lock(&s->lock);
@@ -129,7 +134,8 @@ static bool has_pins(BDRVHybridState *s, HybridSpan span)
 static HybridWriteGain gain_of(BDRVHybridState *s, HybridTier *tier)
 {
     /* While home is being completed, no new work is made for the mover. */
-    if (tier != s->writer || (s->mover.want_complete && !s->mover.error)) {
+    if (tier != s->writer || s->writer_leaves ||
+        ((s->mover.want_complete || s->mover.handing_over) && !s->mover.error)) {
         return HYBRID_GAIN_NONE;
     }
     return hybrid_mover_is_behind(s) ? HYBRID_GAIN_LITTLE : HYBRID_GAIN_SEEK;
@@ -258,6 +264,7 @@ co_write_window(BDRVHybridState *s, HybridIo io)
     s->guest.writes++;
     s->guest.written_bytes += io.bytes;
     hybrid_boot_record(&s->pins.boot, req.span, true);
+    hybrid_archive_note_use(s, req.span);
     if (s->has_fast_tier) {
         hybrid_base_check(s);
         route(s, &req);
@@ -287,6 +294,21 @@ co_write_window(BDRVHybridState *s, HybridIo io)
     return ret;
 }
 
+/* A device that seems full may have room once it is compacted. */
+static int coroutine_fn GRAPH_RDLOCK
+co_write_or_squeeze(BDRVHybridState *s, HybridIo io)
+{
+    for (unsigned tries = 1;; tries++) {
+        unsigned ran_out = qatomic_read(&s->home.ran_out);
+        int ret = co_write_window(s, io);
+
+        if (ret != -ENOSPC || ran_out == qatomic_read(&s->home.ran_out) ||
+            tries == MAX_TRIES || !hybrid_co_squeeze_home(s)) {
+            return ret;
+        }
+    }
+}
+
 int coroutine_fn
 hybrid_co_pwritev_part(BlockDriverState *bs, int64_t offset, int64_t bytes,
                        QEMUIOVector *qiov, size_t qiov_offset,
@@ -298,8 +320,8 @@ hybrid_co_pwritev_part(BlockDriverState *bs, int64_t offset, int64_t bytes,
     while (io.bytes && ret == 0) {
         uint64_t end = hybrid_io_span(io).block + HYBRID_WINDOW_BLOCKS;
 
-        ret = co_write_window(bs->opaque, hybrid_io_take(&io,
-                                                         hybrid_bytes(end)));
+        ret = co_write_or_squeeze(bs->opaque,
+                                  hybrid_io_take(&io, hybrid_bytes(end)));
     }
     return ret;
 }
@@ -313,9 +335,18 @@ static int coroutine_fn GRAPH_RDLOCK
 co_clear_home(BDRVHybridState *s, HybridSpan span, void *opaque)
 {
     Clearing *clearing = opaque;
+    int ret = clearing->kind == HYBRID_RUN_ABSENT ?
+              hybrid_archive_co_uncover(s, span) : 0;
 
-    return hybrid_home_co_clear(&s->home, span, clearing->kind,
-                                clearing->release);
+    if (ret == 0) {
+        ret = hybrid_home_co_clear(&s->home, span, clearing->kind,
+                                   clearing->release);
+    }
+    if (ret == 0 && clearing->kind == HYBRID_RUN_ZERO) {
+        QEMU_LOCK_GUARD(&s->lock);
+        hybrid_archive_note_zeroes(s, span);
+    }
+    return ret;
 }
 
 static void give_back_version(HybridSlots *map, uint32_t slot, void *opaque)
@@ -325,8 +356,8 @@ static void give_back_version(HybridSlots *map, uint32_t slot, void *opaque)
     }
 }
 
-int coroutine_fn hybrid_co_clear(BDRVHybridState *s, HybridSpan span,
-                                 HybridRunKind kind, bool release)
+static int coroutine_fn GRAPH_RDLOCK
+co_clear(BDRVHybridState *s, HybridSpan span, HybridRunKind kind, bool release)
 {
     Clearing clearing = { kind, release };
     HybridLock lock;
@@ -347,6 +378,17 @@ int coroutine_fn hybrid_co_clear(BDRVHybridState *s, HybridSpan span,
     }
     hybrid_unlock(s, &lock);
     return co_end_change(s, ret);
+}
+
+int coroutine_fn hybrid_co_clear(BDRVHybridState *s, HybridSpan span,
+                                 HybridRunKind kind, bool release)
+{
+    /* What is on its way to the archive would show through afterwards. */
+    if (kind == HYBRID_RUN_ABSENT) {
+        QEMU_LOCK_GUARD(&s->mover.write_back_lock);
+        return co_clear(s, span, kind, release);
+    }
+    return co_clear(s, span, kind, release);
 }
 
 /* The last block of the disk may be short. */

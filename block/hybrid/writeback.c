@@ -363,6 +363,17 @@ int64_t coroutine_fn hybrid_co_write_back_step(BDRVHybridState *s)
                                       HYBRID_MAX_BLOCKS);
 }
 
+void hybrid_write_back_forget(BDRVHybridState *s)
+{
+    GArray *cleaning = s->mover.cleaning;
+
+    for (unsigned i = 0; s->writer && i < cleaning->len; i++) {
+        s->writer->store.slots.slot[g_array_index(cleaning, uint32_t, i)]
+            .cleaning = false;
+    }
+    g_array_set_size(cleaning, 0);
+}
+
 int coroutine_fn hybrid_co_write_back_all(BDRVHybridState *s)
 {
     int64_t ret = 0;

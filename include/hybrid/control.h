@@ -43,6 +43,17 @@ typedef struct HybridControl {
     bool (*writeback)(BlockDriverState *bs, Error **errp);
     /* Keeps home complete, or stops.  True while that is worth waiting for. */
     bool (*hand_over)(BlockDriverState *bs, bool begin);
+    bool (*tier_add)(BlockDriverState *bs, unsigned level,
+                     const HybridNewTier *options, bool force, Error **errp);
+    bool (*tier_remove)(BlockDriverState *bs, unsigned level, bool delete_file,
+                        Error **errp);
+    bool (*tier_resize)(BlockDriverState *bs, unsigned level, uint64_t size,
+                        Error **errp);
+    bool (*tier_move)(BlockDriverState *bs, unsigned level,
+                      const char *filename, Error **errp);
+    bool (*set_write_mode)(BlockDriverState *bs, HybridWriteMode mode,
+                           Error **errp);
+    bool (*compact)(BlockDriverState *bs, Error **errp);
     void (*guest_reset)(BlockDriverState *bs);
     void (*guest_running)(BlockDriverState *bs, bool running);
 

@@ -96,6 +96,10 @@ HybridRun hybrid_extents_lookup(const HybridExtents *map, uint64_t block,
 const HybridParts *hybrid_extents_parts(const HybridExtents *map,
                                         uint64_t index);
 
+/* The first from @index on that is not all absent or zero, or the maximum. */
+uint64_t hybrid_extents_next_with_space(const HybridExtents *map,
+                                        uint64_t index);
+
 /*
  * Finds room for the start of @span, none of whose blocks is valid, and
  * shortens it to what fits there.  Returns the host block, or 0.  @expected

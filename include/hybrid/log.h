@@ -59,6 +59,7 @@ enum {
     HYBRID_SECTION_HEAT,
     HYBRID_SECTION_BITMAP,
     HYBRID_SECTION_BOOT_HISTORY,
+    HYBRID_SECTION_LAST_USE,
     HYBRID_SECTION_HOME_MARK = 16,
 };
 
@@ -131,6 +132,8 @@ struct HybridLog {
         HYBRID_SAVEPOINT_DURABLE,
     } savepoint;
     bool want_savepoint;
+    bool hurry;             /* the next commit takes a large piece of it */
+    bool skip_master;       /* and fills up its last master block */
     uint64_t savepoint_start;
     uint64_t savepoint_cursor;
     uint64_t savepoints;
@@ -169,6 +172,18 @@ bool hybrid_log_has_changes(const HybridLog *log);
 
 /* Keeps enough master blocks back for the log, as the map grows. */
 void hybrid_log_update_reserve(HybridLog *log);
+
+/* The most master blocks that it takes, with a map of @map_size bytes. */
+uint64_t hybrid_log_longest(const HybridLog *log, uint64_t map_size);
+
+/* How many of its master blocks lie at or beyond @first. */
+unsigned hybrid_log_masters_from(const HybridLog *log, uint32_t first);
+
+/*
+ * Makes the open commit a step towards a new savepoint, and a log that lies
+ * wholly before the master block @below.
+ */
+void hybrid_log_hurry(HybridLog *log, uint32_t below);
 
 /*
  * A commit takes three steps: seal it, place it (false means no room), and

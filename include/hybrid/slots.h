@@ -97,6 +97,15 @@ void hybrid_slots_set_state(HybridSlots *map, uint32_t slot,
 /* The slot can be allocated again once the open commit is durable. */
 void hybrid_slots_remove(HybridSlots *map, uint32_t slot, bool punch);
 
+/* Gives the entry of a current slot to a newly allocated one. */
+void hybrid_slots_move(HybridSlots *map, uint32_t from, uint32_t to);
+
+/* Lowers @end to the last slot in use. */
+void hybrid_slots_trim(HybridSlots *map);
+
+/* @capacity reaches to @end at least.  False if there is not enough memory. */
+bool hybrid_slots_resize(HybridSlots *map, uint64_t capacity);
+
 typedef void HybridSlotFunc(HybridSlots *map, uint32_t slot, void *opaque);
 
 /* Visits the slots of @span in any state; @func may remove the one it gets. */

@@ -29,6 +29,7 @@ typedef struct HybridSpace {
     uint32_t limit;         /* master blocks that the file may have */
     uint32_t reserve;       /* free master blocks that only the log may take */
     uint32_t used;
+    uint32_t end;           /* none from here on is in use */
     uint64_t used_bytes;
     HybridRangeMap taken;   /* 1 for each master block in use */
 
@@ -38,6 +39,13 @@ typedef struct HybridSpace {
     uint64_t spare_pages[HYBRID_PAGE_ORDERS];
     uint32_t run_master;    /* where hybrid_space_alloc_run() goes on */
     uint64_t pack_cursor;   /* where the next chunk goes, or 0 */
+
+    /* For compaction */
+    uint32_t headroom;      /* free master blocks that only it may take */
+    uint32_t ceiling;       /* only the log takes master blocks from here on */
+    uint32_t used_above;
+    HybridRangeMap closed;  /* 1 for shared ones that take nothing new */
+    HybridRangeMap kept;    /* 1 for free ones that the host may still store */
 
     /* HybridPlace: no longer used, but the map on disk may still name it. */
     GArray *retired;
@@ -91,5 +99,46 @@ uint64_t hybrid_space_free_blocks(const HybridSpace *space);
 
 /* Bytes in use in a master block. */
 uint32_t hybrid_space_master_use(const HybridSpace *space, uint32_t master);
+
+/* Master blocks that data can have now, and the first free one or the limit */
+uint32_t hybrid_space_spare_masters(const HybridSpace *space);
+uint32_t hybrid_space_first_free(const HybridSpace *space);
+
+/* Frees a master block of the log, which has not been given back. */
+void hybrid_space_free_log(HybridSpace *space, uint32_t master);
+
+/*
+ * Closes shared master blocks that are at most @eighths full, as far as moving
+ * their contents to the others would leave fewer in use.
+ */
+void hybrid_space_close_sparse(HybridSpace *space, unsigned eighths);
+void hybrid_space_close_from(HybridSpace *space, uint32_t first);
+
+/* Those above the ceiling stay closed. */
+void hybrid_space_reopen(HybridSpace *space);
+void hybrid_space_set_ceiling(HybridSpace *space, uint32_t ceiling);
+
+static inline bool hybrid_space_is_closed(const HybridSpace *space,
+                                          uint64_t offset)
+{
+    return hybrid_rangemap_get(&space->closed, offset >> space->master_bits);
+}
+
+/* The first closed master block from @first on, or HYBRID_MAX_MASTERS. */
+static inline uint32_t hybrid_space_next_closed(const HybridSpace *space,
+                                                uint32_t first)
+{
+    return hybrid_rangemap_next(&space->closed, first, HYBRID_MAX_MASTERS);
+}
+
+/* Lowers @end as far as it goes, and returns whether it has changed. */
+bool hybrid_space_trim(HybridSpace *space);
+
+/*
+ * Moves @masters on to the next free ones that the host may still store, or
+ * with @all to the next free ones, and takes them as given back.
+ */
+bool hybrid_space_next_to_give_back(HybridSpace *space, HybridSpan *masters,
+                                    bool all);
 
 #endif

@@ -93,3 +93,72 @@ void qmp_hybrid_writeback(const char *node_name, Error **errp)
         hybrid_control(bs)->writeback(bs, errp);
     }
 }
+
+void qmp_hybrid_tier_add(const char *filename, BlockdevRef *node, bool has_size,
+                         uint64_t size, const char *node_name,
+                         HybridTierName tier, bool has_force, bool force,
+                         Error **errp)
+{
+    BlockDriverState *bs = find_node(node_name, errp);
+    g_autofree char *path = g_strdup(filename);
+    HybridNewTier options = {
+        .filename = path,
+        .node = node,
+        .has_size = has_size,
+        .size = size,
+    };
+
+    if (bs) {
+        hybrid_control(bs)->tier_add(bs, tier, &options, has_force && force,
+                                     errp);
+    }
+}
+
+void qmp_hybrid_tier_remove(const char *node_name, HybridTierName tier,
+                            bool has_delete, bool delete, Error **errp)
+{
+    BlockDriverState *bs = find_node(node_name, errp);
+
+    if (bs) {
+        hybrid_control(bs)->tier_remove(bs, tier, has_delete && delete, errp);
+    }
+}
+
+void qmp_hybrid_tier_resize(const char *node_name, HybridTierName tier,
+                            uint64_t size, Error **errp)
+{
+    BlockDriverState *bs = find_node(node_name, errp);
+
+    if (bs) {
+        hybrid_control(bs)->tier_resize(bs, tier, size, errp);
+    }
+}
+
+void qmp_hybrid_tier_move(const char *node_name, HybridTierName tier,
+                          const char *filename, Error **errp)
+{
+    BlockDriverState *bs = find_node(node_name, errp);
+
+    if (bs) {
+        hybrid_control(bs)->tier_move(bs, tier, filename, errp);
+    }
+}
+
+void qmp_hybrid_set_write_mode(const char *node_name,
+                               HybridWriteMode write_mode, Error **errp)
+{
+    BlockDriverState *bs = find_node(node_name, errp);
+
+    if (bs) {
+        hybrid_control(bs)->set_write_mode(bs, write_mode, errp);
+    }
+}
+
+void qmp_hybrid_compact(const char *node_name, Error **errp)
+{
+    BlockDriverState *bs = find_node(node_name, errp);
+
+    if (bs) {
+        hybrid_control(bs)->compact(bs, errp);
+    }
+}

@@ -71,6 +71,10 @@ static inline bool page_has_data(const HybridParts *parts, HybridSmallPage page)
     return mask_any(parts->valid, page.first, page_blocks(page));
 }
 
+/* Where block @first lies or would lie, or 0; shortens *@count to match. */
+uint64_t hybrid_parts_locate(const HybridParts *parts, unsigned first,
+                             unsigned *count);
+
 bool hybrid_parts_main_has_data(const HybridParts *parts);
 HybridParts *hybrid_parts_new(unsigned nr_pages);
 void hybrid_parts_free(void *parts);
@@ -83,5 +87,12 @@ void hybrid_extents_store(HybridExtents *map, uint64_t first, uint64_t count,
                           uint32_t state);
 void hybrid_extents_store_parts(HybridExtents *map, uint64_t index,
                                 HybridParts *parts);
+
+/* Keeps an extent's pages alive, as a write in flight does. */
+void hybrid_extents_hold(HybridExtents *map, uint64_t index);
+
+/* Takes over @replacement, if any, and leaves all space alone. */
+void hybrid_extents_let_go(HybridExtents *map, uint64_t index,
+                           HybridParts *replacement);
 
 #endif

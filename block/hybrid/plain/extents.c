@@ -74,9 +74,8 @@ bool hybrid_parts_main_has_data(const HybridParts *parts)
     return mask_any(in_main, 0, HYBRID_EXTENT_BLOCKS);
 }
 
-/* Where block @first lies or would lie, or 0; shortens *@count to match. */
-static uint64_t locate(const HybridParts *parts, unsigned first,
-                       unsigned *count)
+uint64_t hybrid_parts_locate(const HybridParts *parts, unsigned first,
+                             unsigned *count)
 {
     for (unsigned i = 0; i < parts->nr_pages; i++) {
         HybridSmallPage page = parts->pages[i];
@@ -102,7 +101,7 @@ static HybridRun lookup_parts(const HybridParts *parts, unsigned first,
     count = mask_run(parts->zero, first, mask_run(parts->valid, first, count));
     if (mask_test(parts->valid, first)) {
         run.kind = HYBRID_RUN_DATA;
-        run.host_block = locate(parts, first, &count);
+        run.host_block = hybrid_parts_locate(parts, first, &count);
     } else if (mask_test(parts->zero, first)) {
         run.kind = HYBRID_RUN_ZERO;
     } else if (parts->chunks) {
@@ -174,6 +173,20 @@ const HybridParts *hybrid_extents_parts(const HybridExtents *map,
     uint32_t state = hybrid_rangemap_get(&map->states, index);
 
     return state & STATE_PARTS ? parts_of_state(map, state) : NULL;
+}
+
+uint64_t hybrid_extents_next_with_space(const HybridExtents *map,
+                                        uint64_t index)
+{
+    while (index < HYBRID_MAX_EXTENTS) {
+        uint64_t count = HYBRID_MAX_EXTENTS - index;
+
+        if (hybrid_rangemap_run(&map->states, index, &count) > STATE_ZERO) {
+            break;
+        }
+        index += count;
+    }
+    return MIN(index, HYBRID_MAX_EXTENTS);
 }
 
 static HybridParts *detach_parts(HybridExtents *map, uint32_t state)
@@ -377,7 +390,7 @@ static void add_small_page(HybridExtents *map, HybridParts **parts,
     uint64_t offset;
     HybridSmallPage *pages;
 
-    locate(*parts, first, &gap);
+    hybrid_parts_locate(*parts, first, &gap);
     while (1u << order < MIN(wanted, gap) && 1u << order < DENSE_BLOCKS) {
         order++;
     }
@@ -417,7 +430,7 @@ uint64_t hybrid_extents_place(HybridExtents *map, HybridSpan *span,
     }
     hybrid_log_update_reserve(map->log);
     parts = open_extent(map, index);
-    host_block = locate(parts, first, &count);
+    host_block = hybrid_parts_locate(parts, first, &count);
     if (!host_block) {
         /* A stream is likely to go on for as long again. */
         unsigned wanted = MAX(count, MIN(map->stream.count, DENSE_BLOCKS));
@@ -431,7 +444,7 @@ uint64_t hybrid_extents_place(HybridExtents *map, HybridSpan *span,
         if (!parts->main && parts->nr_pages < HYBRID_MAX_SMALL_PAGES) {
             add_small_page(map, &parts, first, wanted);
         }
-        host_block = locate(parts, first, &count);
+        host_block = hybrid_parts_locate(parts, first, &count);
     }
     if (host_block) {
         parts->writers++;
@@ -467,6 +480,31 @@ void hybrid_extents_settle(HybridExtents *map, HybridSpan span, bool written)
         set_blocks(map, parts, span, HYBRID_RUN_DATA);
     } else {
         parts->release_later = true;
+    }
+    close_extent(map, index, parts);
+    note_change(map, index, 1);
+}
+
+void hybrid_extents_hold(HybridExtents *map, uint64_t index)
+{
+    HybridParts *parts = open_extent(map, index);
+
+    parts->writers++;
+    close_extent(map, index, parts);
+}
+
+void hybrid_extents_let_go(HybridExtents *map, uint64_t index,
+                           HybridParts *replacement)
+{
+    HybridParts *parts = open_extent(map, index);
+
+    assert(parts->writers);
+    parts->writers--;
+    if (replacement) {
+        assert(!parts->writers &&
+               !memcmp(parts->valid, replacement->valid, sizeof(parts->valid)));
+        hybrid_parts_free(parts);
+        parts = replacement;
     }
     close_extent(map, index, parts);
     note_change(map, index, 1);

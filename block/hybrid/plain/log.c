@@ -198,7 +198,8 @@ static void continue_savepoint(HybridLog *log)
 
     /* Twice the commit's own size: the savepoint outruns the changes. */
     until = commit->frames->len +
-            CLAMP(2 * commit->frames->len, MIN_SAVEPOINT_PIECE,
+            CLAMP(2 * commit->frames->len,
+                  log->hurry ? HYBRID_EXTENT_SIZE : MIN_SAVEPOINT_PIECE,
                   HYBRID_MAX_SECTION_SIZE / 4);
     while (commit->frames->len < until && !commit->ends_savepoint) {
         commit->ends_savepoint =
@@ -218,9 +219,15 @@ bool hybrid_log_has_changes(const HybridLog *log)
  * changes, and the commit that carries the superblock.  Three master blocks
  * are partly filled or not yet begun.
  */
+uint64_t hybrid_log_longest(const HybridLog *log, uint64_t map_size)
+{
+    return (6 * (map_size + log->sections.bytes) >> log->space->master_bits) + 5;
+}
+
 void hybrid_log_update_reserve(HybridLog *log)
 {
-    uint64_t longest = (6 * savepoint_size(log) >> log->space->master_bits) + 5;
+    uint64_t longest = hybrid_log_longest(log,
+                                          log->ops->encoded_size(log->table));
 
     log->space->reserve = MIN(longest - MIN(longest, log->masters->len),
                               HYBRID_MAX_MASTERS);
@@ -252,6 +259,13 @@ void hybrid_log_seal(HybridLog *log)
         hybrid_sections_encode_changes(log);
         continue_savepoint(log);
     }
+    while (log->skip_master &&
+           (log->end + commit->frames->len / HYBRID_FRAME_SIZE) %
+           hybrid_log_master_frames(log)) {
+        add_frame(log);
+    }
+    log->hurry = false;
+    log->skip_master = false;
     log->changes = 0;
     log->sync_first = false;
     log->vouches.count = 0;
@@ -268,6 +282,35 @@ static uint32_t master_at(const HybridLog *log, uint64_t number)
 {
     return number < log->masters->len ?
            g_array_index(log->masters, uint32_t, number) : 0;
+}
+
+static unsigned masters_from(const HybridLog *log, uint64_t number,
+                             uint32_t first)
+{
+    unsigned count = 0;
+
+    for (; number < log->masters->len; number++) {
+        count += master_at(log, number) >= first;
+    }
+    return count;
+}
+
+unsigned hybrid_log_masters_from(const HybridLog *log, uint32_t first)
+{
+    return masters_from(log, 0, first);
+}
+
+/* The log leaves a master block only by filling it, and then goes low. */
+void hybrid_log_hurry(HybridLog *log, uint32_t below)
+{
+    const HybridSpace *space = log->space;
+
+    log->skip_master = masters_from(log, master_number(log, log->end), below) &&
+                       hybrid_space_first_free(space) < MIN(below, space->limit);
+    log->want_savepoint |= !log->skip_master &&
+                           log->savepoint == HYBRID_SAVEPOINT_NONE;
+    log->hurry = true;
+    log->changes++;
 }
 
 uint64_t hybrid_log_frame_offset(const HybridLog *log, uint64_t frame)
@@ -361,9 +404,7 @@ void hybrid_log_trim(HybridLog *log, const HybridSuper *super)
         return;
     }
     for (uint64_t i = 0; i < stale; i++) {
-        hybrid_space_free(log->space,
-                          hybrid_master_offset(log->space, master_at(log, i)),
-                          hybrid_master_size(log->space));
+        hybrid_space_free_log(log->space, master_at(log, i));
     }
     g_array_remove_range(log->masters, 0, stale);
     log->start = super->log_start;

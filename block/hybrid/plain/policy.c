@@ -118,11 +118,12 @@ unsigned hybrid_tier_master_bits(uint64_t size)
 uint64_t hybrid_policy_capacity(const HybridSlots *map)
 {
     const HybridSpace *space = map->log->space;
-    uint64_t overhead = space->reserve + map->log->masters->len +
-                        MAX(1, HYBRID_SUPER_AREA >> space->master_bits);
+    uint64_t log = space->reserve + map->log->masters->len;
+    uint64_t masters = MIN(space->limit - MIN(log, space->limit),
+                           space->ceiling);
+    uint64_t super = MAX(1, HYBRID_SUPER_AREA >> space->master_bits);
 
-    return (space->limit - MIN(overhead, space->limit)) *
-           hybrid_log_master_frames(map->log);
+    return (masters - MIN(super, masters)) * hybrid_log_master_frames(map->log);
 }
 
 uint64_t hybrid_policy_slack(const HybridSlots *map)

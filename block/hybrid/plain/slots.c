@@ -231,6 +231,53 @@ void hybrid_slots_set_state(HybridSlots *map, uint32_t slot,
     }
 }
 
+void hybrid_slots_move(HybridSlots *map, uint32_t from, uint32_t to)
+{
+    HybridSlot old = map->slot[from];
+
+    hybrid_slots_remove(map, from, true);
+    hybrid_slots_insert(map, to, old.block, old.checksum, old.state);
+    map->slot[to].heat = old.heat;
+    map->slot[to].damaged = old.damaged;
+}
+
+void hybrid_slots_trim(HybridSlots *map)
+{
+    while (map->end && map->slot[map->end - 1].state == HYBRID_SLOT_FREE) {
+        map->end--;
+    }
+}
+
+bool hybrid_slots_resize(HybridSlots *map, uint64_t capacity)
+{
+    HybridSlots old = *map, new;
+
+    if (!hybrid_slots_init(&new, map->log, capacity)) {
+        hybrid_slots_destroy(&new);
+        return false;
+    }
+    assert(map->end <= new.nr_slots);
+    map->slot = memcpy(new.slot, old.slot, old.end * sizeof(*old.slot));
+    map->buckets = new.buckets;
+    map->nr_slots = new.nr_slots;
+
+    /* Each slot goes last in its chain, so versions keep their order. */
+    for (uint64_t i = 0; i < (uint64_t)old.nr_slots + BUCKET_GROUP; i++) {
+        for (uint32_t slot = old.buckets[i]; slot; slot = old.slot[slot].next) {
+            uint32_t *link = bucket_of(map, map->slot[slot].block);
+
+            while (*link) {
+                link = &map->slot[*link].next;
+            }
+            *link = slot;
+            map->slot[slot].next = 0;
+        }
+    }
+    g_free(old.slot);
+    g_free(old.buckets);
+    return true;
+}
+
 void hybrid_slots_foreach(HybridSlots *map, HybridSpan span,
                           HybridSlotFunc *func, void *opaque)
 {

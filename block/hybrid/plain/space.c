@@ -11,10 +11,11 @@
 #define MAP_WORDS   ((1 << HYBRID_PAGE_ORDERS) / 64)
 
 typedef struct SharedMaster {
-    GList link;             /* in with_room, while it has a free page */
+    GList link;             /* in with_room, if open and not full */
     uint32_t index;
     unsigned order;         /* or PACKED */
     uint32_t used;          /* pages, or bytes if packed */
+    bool closed;
     uint64_t taken[MAP_WORDS];
 } SharedMaster;
 
@@ -44,16 +45,20 @@ void hybrid_space_init(HybridSpace *space, unsigned master_bits,
     *space = (HybridSpace) {
         .master_bits = master_bits,
         .used = MAX(1, HYBRID_SUPER_AREA >> master_bits),
+        .ceiling = HYBRID_MAX_MASTERS,
         .shared = g_hash_table_new_full(NULL, NULL, NULL, g_free),
         .retired = g_array_new(false, false, sizeof(HybridPlace)),
     };
     hybrid_space_set_limit(space, max_bytes);
+    space->end = space->used;
     hybrid_rangemap_set(&space->taken, 0, space->used, 1);
 }
 
 void hybrid_space_destroy(HybridSpace *space)
 {
     hybrid_rangemap_clear(&space->taken);
+    hybrid_rangemap_clear(&space->closed);
+    hybrid_rangemap_clear(&space->kept);
     g_clear_pointer(&space->shared, g_hash_table_unref);
     g_clear_pointer(&space->retired, g_array_unref);
 }
@@ -63,11 +68,12 @@ void hybrid_space_set_limit(HybridSpace *space, uint64_t max_bytes)
     space->limit = MIN(max_bytes >> space->master_bits, HYBRID_MAX_MASTERS);
 }
 
-static uint32_t spare_masters(const HybridSpace *space)
+uint32_t hybrid_space_spare_masters(const HybridSpace *space)
 {
-    uint64_t needed = (uint64_t)space->used + space->reserve;
+    uint64_t needed = (uint64_t)space->used + space->reserve + space->headroom;
 
-    return needed < space->limit ? space->limit - needed : 0;
+    return MIN(needed < space->limit ? space->limit - needed : 0,
+               space->ceiling - (space->used - space->used_above));
 }
 
 static bool take_master(HybridSpace *space, uint64_t index)
@@ -77,29 +83,43 @@ static bool take_master(HybridSpace *space, uint64_t index)
     }
     hybrid_rangemap_set(&space->taken, index, 1, 1);
     space->used++;
+    space->used_above += index >= space->ceiling;
+    space->end = MAX(space->end, index + 1);
+    hybrid_rangemap_set(&space->kept, index, 1, 0);
     return true;
+}
+
+uint32_t hybrid_space_first_free(const HybridSpace *space)
+{
+    uint64_t first_free = space->limit;
+
+    hybrid_rangemap_run(&space->taken, 0, &first_free);
+    return first_free;
 }
 
 /* The lowest free one, which keeps the file short; 0 if there is none. */
 static uint32_t take_first_master(HybridSpace *space)
 {
-    uint64_t first_free = space->limit;
+    uint32_t first_free = hybrid_space_first_free(space);
 
-    hybrid_rangemap_run(&space->taken, 0, &first_free);
     return take_master(space, first_free) ? first_free : 0;
 }
 
 static uint32_t take_spare_master(HybridSpace *space)
 {
-    return spare_masters(space) ? take_first_master(space) : 0;
+    return hybrid_space_spare_masters(space) ? take_first_master(space) : 0;
 }
 
 static void free_master(HybridSpace *space, uint32_t index)
 {
     assert(hybrid_rangemap_get(&space->taken, index));
     hybrid_rangemap_set(&space->taken, index, 1, 0);
-    g_hash_table_remove(space->shared, GUINT_TO_POINTER(index));
+    if (g_hash_table_remove(space->shared, GUINT_TO_POINTER(index))) {
+        hybrid_rangemap_set(&space->closed, index, 1, 0);
+        hybrid_rangemap_set(&space->kept, index, 1, 1);
+    }
     space->used--;
+    space->used_above -= index >= space->ceiling;
 }
 
 static uint64_t use_whole(HybridSpace *space, uint32_t index)
@@ -210,7 +230,7 @@ uint64_t hybrid_space_alloc_run(HybridSpace *space, unsigned *count)
     SharedMaster *m = find_shared(space, space->run_master);
 
     if (!m || m->order || m->used == pages_per_master(space, 0) ||
-        m->index >= space->limit) {
+        m->closed) {
         /* An empty master block gives longer runs than a used one. */
         m = share_master(space, take_spare_master(space), 0);
         if (!m) {
@@ -288,13 +308,14 @@ static bool can_pack_on(HybridSpace *space, uint32_t bytes)
 {
     uint32_t next;
 
-    if (!space->pack_cursor) {
+    if (!space->pack_cursor ||
+        hybrid_space_is_closed(space, space->pack_cursor - 1)) {
         return false;
     }
     next = packing_master(space) + 1;
     return space->pack_cursor + bytes <= hybrid_master_offset(space, next) ||
-           (spare_masters(space) && take_master(space, next) &&
-            share_master(space, next, PACKED));
+           (hybrid_space_spare_masters(space) && next < space->ceiling &&
+            take_master(space, next) && share_master(space, next, PACKED));
 }
 
 uint64_t hybrid_space_alloc_packed(HybridSpace *space, uint32_t bytes)
@@ -341,6 +362,25 @@ static void free_packed(HybridSpace *space, uint64_t offset, uint32_t bytes)
     }
 }
 
+static void set_closed(HybridSpace *space, SharedMaster *m, bool closed)
+{
+    unsigned room = m->order == PACKED ? 0 :
+                    pages_per_master(space, m->order) - m->used;
+
+    if (m->closed == closed) {
+        return;
+    }
+    m->closed = closed;
+    hybrid_rangemap_set(&space->closed, m->index, 1, closed);
+    if (room && closed) {
+        g_queue_unlink(&space->with_room[m->order], &m->link);
+        space->spare_pages[m->order] -= room;
+    } else if (room) {
+        g_queue_push_tail_link(&space->with_room[m->order], &m->link);
+        space->spare_pages[m->order] += room;
+    }
+}
+
 static void free_pages(HybridSpace *space, SharedMaster *m, uint64_t offset,
                        uint32_t bytes)
 {
@@ -349,7 +389,7 @@ static void free_pages(HybridSpace *space, SharedMaster *m, uint64_t offset,
     unsigned first = within_master(space, offset) >> page_bits;
     unsigned count = bytes >> page_bits;
 
-    if (m->used == pages) {
+    if (m->used == pages && !m->closed) {
         g_queue_push_tail_link(&space->with_room[m->order], &m->link);
     }
     for (unsigned page = first; page < first + count; page++) {
@@ -357,10 +397,9 @@ static void free_pages(HybridSpace *space, SharedMaster *m, uint64_t offset,
         m->taken[page / 64] &= ~(1ull << page % 64);
     }
     m->used -= count;
-    space->spare_pages[m->order] += count;
+    space->spare_pages[m->order] += m->closed ? 0 : count;
     if (!m->used) {
-        g_queue_unlink(&space->with_room[m->order], &m->link);
-        space->spare_pages[m->order] -= pages;
+        set_closed(space, m, true);
         free_master(space, m->index);
     }
 }
@@ -402,7 +441,8 @@ void hybrid_space_retire(HybridSpace *space, uint64_t offset, uint32_t bytes,
 uint64_t hybrid_space_free_blocks(const HybridSpace *space)
 {
     return space->spare_pages[0] +
-           (uint64_t)spare_masters(space) * pages_per_master(space, 0);
+           (uint64_t)hybrid_space_spare_masters(space) *
+           pages_per_master(space, 0);
 }
 
 uint32_t hybrid_space_master_use(const HybridSpace *space, uint32_t master)
@@ -413,4 +453,131 @@ uint32_t hybrid_space_master_use(const HybridSpace *space, uint32_t master)
         return hybrid_rangemap_get(&space->taken, master) << space->master_bits;
     }
     return m->order == PACKED ? m->used : hybrid_bytes(m->used << m->order);
+}
+
+void hybrid_space_free_log(HybridSpace *space, uint32_t master)
+{
+    hybrid_space_free(space, hybrid_master_offset(space, master),
+                      hybrid_master_size(space));
+    hybrid_rangemap_set(&space->kept, master, 1, 1);
+}
+
+static int emptiest_first(const void *a, const void *b)
+{
+    const SharedMaster *x = *(SharedMaster *const *)a;
+    const SharedMaster *y = *(SharedMaster *const *)b;
+
+    return x->used != y->used ? (x->used > y->used ? 1 : -1) :
+                                (x->index < y->index) - (x->index > y->index);
+}
+
+static void close_sparse_pages(HybridSpace *space, unsigned order,
+                               unsigned eighths)
+{
+    unsigned pages = pages_per_master(space, order);
+    uint64_t can_go = space->spare_pages[order] / pages;
+    g_autoptr(GPtrArray) sparse = g_ptr_array_new();
+
+    for (GList *link = space->with_room[order].head; can_go && link;
+         link = link->next) {
+        if (((SharedMaster *)link->data)->used * 8 <= pages * eighths) {
+            g_ptr_array_add(sparse, link->data);
+        }
+    }
+    g_ptr_array_sort(sparse, emptiest_first);
+    for (unsigned i = 0; i < MIN(can_go, sparse->len); i++) {
+        set_closed(space, sparse->pdata[i], true);
+    }
+}
+
+/* Chunks move to new master blocks, as gaps between them are never filled. */
+static void close_sparse_packed(HybridSpace *space, unsigned eighths)
+{
+    uint64_t size = hybrid_master_size(space), waste = 0;
+    g_autoptr(GPtrArray) sparse = g_ptr_array_new();
+    GHashTableIter iter;
+    void *value;
+
+    g_hash_table_iter_init(&iter, space->shared);
+    while (g_hash_table_iter_next(&iter, NULL, &value)) {
+        SharedMaster *m = value;
+
+        if (m->order == PACKED && m->used * 8ull <= size * eighths) {
+            g_ptr_array_add(sparse, m);
+            waste += size - m->used;
+        }
+    }
+    for (unsigned i = 0; waste >= size + size / 4 && i < sparse->len; i++) {
+        set_closed(space, sparse->pdata[i], true);
+    }
+}
+
+void hybrid_space_close_sparse(HybridSpace *space, unsigned eighths)
+{
+    if (!eighths) {
+        return;
+    }
+    for (unsigned order = 0; order < whole_order(space); order++) {
+        close_sparse_pages(space, order, eighths);
+    }
+    close_sparse_packed(space, eighths);
+}
+
+void hybrid_space_close_from(HybridSpace *space, uint32_t first)
+{
+    for (uint32_t index = first; index < space->end; index++) {
+        SharedMaster *m = find_shared(space, index);
+
+        if (m) {
+            set_closed(space, m, true);
+        }
+    }
+}
+
+void hybrid_space_reopen(HybridSpace *space)
+{
+    for (uint32_t index = hybrid_space_next_closed(space, 0);
+         index < space->ceiling;
+         index = hybrid_space_next_closed(space, index)) {
+        set_closed(space, find_shared(space, index), false);
+    }
+}
+
+void hybrid_space_set_ceiling(HybridSpace *space, uint32_t ceiling)
+{
+    space->ceiling = ceiling;
+    space->used_above = hybrid_rangemap_count(&space->taken, ceiling,
+                                              HYBRID_MAX_MASTERS - ceiling);
+    hybrid_space_reopen(space);
+    hybrid_space_close_from(space, ceiling);
+}
+
+bool hybrid_space_trim(HybridSpace *space)
+{
+    uint32_t before = space->end;
+
+    while (!hybrid_rangemap_get(&space->taken, space->end - 1)) {
+        space->end--;
+    }
+    return space->end < before;
+}
+
+bool hybrid_space_next_to_give_back(HybridSpace *space, HybridSpan *masters,
+                                    bool all)
+{
+    if (all) {
+        uint64_t first = masters->block + masters->count;
+        uint64_t count = HYBRID_MAX_MASTERS - first;
+
+        if (count && hybrid_rangemap_run(&space->taken, first, &count)) {
+            first += count;
+            count = HYBRID_MAX_MASTERS - first;
+            hybrid_rangemap_run(&space->taken, first, &count);
+        }
+        *masters = (HybridSpan) { first, count };
+    } else if (!hybrid_rangemap_next_span(&space->kept, masters)) {
+        return false;
+    }
+    hybrid_rangemap_set(&space->kept, masters->block, masters->count, 0);
+    return masters->count;
 }
