@@ -7,6 +7,7 @@
 #include "hybrid/places.h"
 #include "qemu/memalign.h"
 #include "damage.h"
+#include "sealed.h"
 
 /* Adjacent slots of one state, for adjacent blocks */
 typedef struct SlotRun {
@@ -351,6 +352,70 @@ void coroutine_fn hybrid_check_co_chunks(HybridCheck *c, HybridStore *store)
             } else if (ret < 0) {
                 hybrid_check_failed(c, store, ret, "read", chunk.offset);
             }
+        }
+    }
+}
+
+static const HybridUse checking = { HYBRID_USE_OTHER };
+
+static bool coroutine_fn GRAPH_RDLOCK
+co_matches_seal(BDRVHybridState *s, uint64_t offset, uint64_t bytes, void *buf)
+{
+    QEMUIOVector qiov = QEMU_IOVEC_INIT_BUF(qiov, buf, bytes);
+    uint64_t slow_bytes = 0;
+
+    return hybrid_sealed_co_read(s, (HybridIo) { offset, bytes, &qiov },
+                                 checking, &slow_bytes) == 0;
+}
+
+static void coroutine_fn GRAPH_RDLOCK
+co_check_sealed_range(HybridCheck *c, uint64_t offset, uint64_t end, void *buf)
+{
+    for (; offset < end; offset += HYBRID_EXTENT_SIZE) {
+        uint64_t stop = MIN(end, offset + HYBRID_EXTENT_SIZE);
+
+        if (co_matches_seal(c->s, offset, stop - offset, buf)) {
+            continue;
+        }
+        for (uint64_t at = offset; at < stop; at += HYBRID_CHUNK_SIZE) {
+            if (!co_matches_seal(c->s, at, MIN(stop - at, HYBRID_CHUNK_SIZE),
+                                 buf)) {
+                hybrid_check_report(c, &c->s->home, false, "the data at offset "
+                                    "%" PRIu64 " of the disk is not what was "
+                                    "sealed", at);
+            }
+        }
+    }
+}
+
+void coroutine_fn hybrid_check_co_seal(HybridCheck *c)
+{
+    const uint64_t page_covers = hybrid_bytes((uint64_t)HYBRID_PAGE_DIGESTS *
+                                              HYBRID_CHUNK_BLOCKS);
+    BDRVHybridState *s = c->s;
+    QEMU_AUTO_VFREE void *buf = qemu_blockalign(s->bs, HYBRID_EXTENT_SIZE);
+    uint64_t size = hybrid_disk_size(s);
+
+    /* A sound shared copy would hide damage to the file. */
+    WITH_QEMU_LOCK_GUARD(&s->sealed->lock) {
+        g_clear_pointer(&s->sealed->folder, hybrid_folder_unref);
+    }
+    for (uint64_t at = 0; at < size; at += page_covers) {
+        HybridPiece page = {
+            .id = HYBRID_PIECE_ID(HYBRID_PIECE_PAGE, at / page_covers),
+        };
+        HybridPiece chunk = { .id = at / HYBRID_CHUNK_SIZE };
+        bool root_is_sound = hybrid_co_describe_piece(s, &page, checking) == 0;
+
+        if (!root_is_sound ||
+            (page.size && hybrid_co_describe_piece(s, &chunk, checking) < 0)) {
+            hybrid_check_report(c, &s->home, false, "the hash tree is damaged "
+                                "from offset %" PRIu64 " of the disk on", at);
+        } else if (page.size) {
+            co_check_sealed_range(c, at, MIN(size, at + page_covers), buf);
+        }
+        if (!root_is_sound) {
+            break;
         }
     }
 }

@@ -192,7 +192,11 @@ static int coroutine_fn GRAPH_RDLOCK co_check_loaded(HybridCheck *c)
     HYBRID_FOREACH_FAST(tier, s) {
         hybrid_check_co_slots(c, tier);
     }
-    hybrid_check_co_chunks(c, &s->home);
+    if (s->sealed) {
+        hybrid_check_co_seal(c);
+    } else {
+        hybrid_check_co_chunks(c, &s->home);
+    }
     if (hybrid_tier_in_use(archive)) {
         hybrid_check_co_chunks(c, &archive->store);
     }
@@ -273,7 +277,10 @@ int coroutine_fn hybrid_co_check(BlockDriverState *bs, BdrvCheckResult *result,
     c.salvage = c.repair && s->tuning.salvage;
     s->tuning.mover_paused = true;
     ret = s->readable ? co_check_loaded(&c) : co_check_refused(&c);
-    if (c.wants_salvage && !c.salvage && !result->corruptions_fixed) {
+    if (s->sealed && result->corruptions) {
+        fprintf(stderr, "A sealed image cannot be repaired; put a sound copy "
+                "of it in its place.\n");
+    } else if (c.wants_salvage && !c.salvage && !result->corruptions_fixed) {
         fprintf(stderr, "Some of this cannot be repaired.  To give up the "
                 "data concerned and keep the rest, copy the image's files, "
                 "then run\n    " HYBRID_SALVAGE_COMMAND "\n");

@@ -48,6 +48,9 @@ hybrid_check_co_slots(HybridCheck *c, HybridTier *tier);
 void coroutine_fn GRAPH_RDLOCK
 hybrid_check_co_chunks(HybridCheck *c, HybridStore *store);
 
+/* Verifies a sealed image's own file against its hash tree. */
+void coroutine_fn GRAPH_RDLOCK hybrid_check_co_seal(HybridCheck *c);
+
 /* exclusive.c */
 
 /* Fails if another writer shows.  Resign when writing has stopped. */

@@ -4,7 +4,9 @@
  */
 
 #include "hybrid/plain.h"
+#include "hybrid/bitmap.h"
 #include "hybrid/boot.h"
+#include "hybrid/lastuse.h"
 #include "hybrid/policy.h"
 #include "../unit/memstore.h"
 #include "fuzz.h"
@@ -79,10 +81,57 @@ static void parse_heat(GBytes *section)
     hybrid_policy_free(policy);
 }
 
+static void parse_bitmap_header(GBytes *section)
+{
+    g_autoptr(GBytes) encoded = NULL;
+    HybridBitmapHeader header, again;
+
+    if (!hybrid_bitmap_decode_header(&header, section)) {
+        encoded = hybrid_bitmap_encode_header(&header);
+        g_assert_null(hybrid_bitmap_decode_header(&again, encoded));
+        g_assert_cmpstr(again.name, ==, header.name);
+        g_assert_cmpuint(again.granularity, ==, header.granularity);
+    }
+}
+
+static void parse_bitmap_piece(GBytes *section)
+{
+    enum { BITS = 5000, BYTES = (BITS + 63) / 64 * 8 };
+    g_autofree uint8_t *bits = g_malloc(BYTES);
+    g_autofree uint8_t *again = g_malloc0(BYTES);
+    g_autoptr(GBytes) encoded = NULL;
+
+    if (!hybrid_bitmap_decode_piece(bits, BITS, section)) {
+        encoded = hybrid_bitmap_encode_piece(bits, BITS);
+        g_assert_true(!encoded ||
+                      !hybrid_bitmap_decode_piece(again, BITS, encoded));
+        g_assert_cmpmem(again, BYTES, bits, BYTES);
+    }
+}
+
+static void parse_last_use(GBytes *section)
+{
+    MemStore *store = mem_store_new(0);
+    HybridRangeMap map = { 0 };
+
+    hybrid_space_init(&store->space, HYBRID_MAX_MASTER_BITS, UINT64_MAX);
+    hybrid_log_init(&store->log, &store->super, &store->space,
+                    &hybrid_extents_ops, &store->extents);
+    store->loaded = true;
+    hybrid_log_set_section(&store->log,
+                           HYBRID_SECTION_ID(HYBRID_SECTION_LAST_USE, 0),
+                           g_bytes_ref(section));
+    hybrid_last_use_load(&map, &store->log, 200000000);
+    hybrid_last_use_save(&map, &store->log, 5000);
+    hybrid_rangemap_clear(&map);
+    mem_store_free(store);
+}
+
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
 {
     static void (*const parsers[])(GBytes *section) = {
-        parse_pins, parse_history, parse_heat,
+        parse_pins, parse_history, parse_heat, parse_bitmap_header,
+        parse_bitmap_piece, parse_last_use,
     };
 
     if (size > 1) {

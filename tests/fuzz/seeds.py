@@ -23,7 +23,8 @@ def superblocks():
     link = struct.pack('<BBQQQQ', 1, 1, 1 << 24, 3, 4, 4) + b'vm.fast'
     yield copy(0, 0, field(1, b'base.raw'), field(2, b'raw'),
                field(3, b'/ssd'), field(4, b'c' * 32), field(5, b'b' * 32),
-               field(6, b'p' * 32), field(7, link), field(99, b'new'))
+               field(6, b'p' * 32), field(7, link), field(99, b'new'),
+               field(11, bytes(16)), field(12, le(1, 8) * 2))
     yield copy(1, 0, field(8, link), field(9, le(5, 8) + b'/vm.hyb')) * 3
     yield copy(0, 1 << 9, field(10, b'\x09a feature'))
 
@@ -63,11 +64,20 @@ def logs():
 def sections():
     yield b'\0' + le(10, 5) + le(2000, 5) + le(1 << 30, 5) + le(3, 5)
     yield b'\1' + struct.pack('<BBQQQ', 1, 2, 10, 4096, 0) * 2
-    yield b'\2' + bytes(range(200))
+    yield b'\2' + struct.pack('<II', 64, 100) + bytes(range(160))
+    yield b'\3\1\x10backup'
+    yield b'\4' + struct.pack('<IIQIIQ', 1, 1, 5, 76, 1, 1)
+    yield b'\5' + struct.pack('<IIII', 10, 1000, 2000, 1 << 31)
+
+
+def seals():
+    yield le(1 << 40, 8) + le(3, 8) + bytes(32) + le(9, 8) + bytes(32)
+    yield le(2 << 40, 6) + le(56, 4) + le(7, 6) + le(65536, 4)
+    yield le(4096, 8) + b'/base.hyb'
 
 
 for name, inputs in (('super', superblocks()), ('log', logs()),
-                     ('sections', sections())):
+                     ('sections', sections()), ('seal', seals())):
     folder = Path(sys.argv[1], name)
     folder.mkdir(parents=True)
     for number, data in enumerate(inputs):
