@@ -290,7 +290,8 @@ static bool accept_missing(HybridTier *tier, Error **errp)
                "nowhere else: %s", image, name, tier->reason);
     error_append_hint(errp, "Put the tier back, or say where it is with "
                       "%s.driver=file,%s.filename=PATH.\nTo go on without it "
-                      "and lose that data, run\n    " HYBRID_SALVAGE_COMMAND "\n",
+                      "and lose that data, run\n    "
+                      HYBRID_SALVAGE_COMMAND "\n",
                       name, name);
     return false;
 }
