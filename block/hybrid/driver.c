@@ -12,6 +12,7 @@
 #include "bitmaps.h"
 #include "damage.h"
 #include "follow.h"
+#include "handover.h"
 #include "orders.h"
 #include "pack.h"
 #include "readaround.h"
@@ -95,6 +96,7 @@ static void GRAPH_UNLOCKED destroy_state(BDRVHybridState *s)
     g_free(s->shared_options.fast_dir);
     s->control = NULL;
     hybrid_upkeep_destroy(s);
+    hybrid_set_clear(&s->warm_up.set);
     hybrid_mover_destroy(s);
     hybrid_policy_free(s->policy);
     hybrid_buffer_free(s->buffer);
@@ -252,8 +254,10 @@ static void GRAPH_UNLOCKED hybrid_close(BlockDriverState *bs)
 static int GRAPH_RDLOCK hybrid_inactivate(BlockDriverState *bs)
 {
     Error *err = NULL;
-    int ret = stop_writing(bs->opaque, true, &err);
+    int ret;
 
+    hybrid_leave_popular_set(bs->opaque);
+    ret = stop_writing(bs->opaque, true, &err);
     if (ret < 0) {
         error_report_err(err);
     } else {

@@ -189,6 +189,14 @@ typedef struct HybridBase {
     int64_t boot_since;     /* as a file's time; 0 unless a boot is recorded */
 } HybridBase;
 
+/* A pass over the popular set; guarded by the image's lock */
+typedef struct HybridWarmUp {
+    HybridBlockSet set;
+    uint64_t left;
+    unsigned span;
+    uint64_t done;          /* within that span */
+} HybridWarmUp;
+
 /* See follow.c */
 typedef struct HybridFollower {
     CoRwlock lock;          /* exclusive while the maps are loaded anew */
@@ -235,6 +243,7 @@ struct BDRVHybridState {
     HybridPolicy *policy;
     HybridBuffer *buffer;
     HybridPins pins;
+    HybridWarmUp warm_up;
     HybridBase base;
     HybridMover mover;
     HybridUpkeep *upkeep;
@@ -744,9 +753,6 @@ hybrid_co_renew_roles(BDRVHybridState *s, Error **errp);
 /* Rule 5.  Disarming succeeds only while no block is dirty. */
 int coroutine_fn GRAPH_RDLOCK hybrid_co_arm_writer(BDRVHybridState *s);
 int coroutine_fn GRAPH_RDLOCK hybrid_co_disarm_writer(BDRVHybridState *s);
-
-/* Serves HybridControl. */
-bool hybrid_control_hand_over(BlockDriverState *bs, bool begin);
 
 /* options.c */
 

@@ -12,6 +12,7 @@
 #include "qapi/qapi-events-hybrid.h"
 #include "qemu/error-report.h"
 #include "qemu/main-loop.h"
+#include "handover.h"
 #include "hybrid.h"
 #include "orders.h"
 #include "readaround.h"
@@ -233,7 +234,11 @@ static HybridStep *choose_migration(BDRVHybridState *s, HybridWork *work)
         return hybrid_co_fetch_step;
     }
     *work = m->want_complete ? HYBRID_WORK_ASKED : HYBRID_WORK_SPARE;
-    return write_back ? hybrid_co_write_back_step : NULL;
+    if (write_back) {
+        return hybrid_co_write_back_step;
+    }
+    return s->warm_up.left && !m->want_complete && !s->tuning.mover_paused ?
+           hybrid_co_warm_up_step : NULL;
 }
 
 static HybridStep *choose_slow_step(BDRVHybridState *s)
@@ -431,7 +436,8 @@ uint64_t hybrid_mover_pending(BDRVHybridState *s)
     if (!m->enabled) {
         return 0;
     }
-    blocks += s->tuning.mover_paused ? 0 : s->pins.fetch_left;
+    blocks += s->tuning.mover_paused ? 0 :
+              s->pins.fetch_left + s->warm_up.left;
     blocks += write_back_is_due(s) ? hybrid_tier_dirty(s->writer) : 0;
     blocks += m->commits_wanted || m->want_complete || writer_has_failed(s);
     blocks += hybrid_upkeep_pending(s);

@@ -15,6 +15,7 @@
 #include "bitmaps.h"
 #include "damage.h"
 #include "exposure.h"
+#include "handover.h"
 
 #define HEAT HYBRID_SECTION_ID(HYBRID_SECTION_HEAT, 0)
 
@@ -251,6 +252,7 @@ int coroutine_fn hybrid_co_start_writing(BDRVHybridState *s, Error **errp)
     WITH_QEMU_LOCK_GUARD(&s->lock) {
         choose_writer(s);
         hybrid_check_exposure(s);
+        hybrid_take_popular_set(s);
         hybrid_bitmaps_mark_in_use(s);
     }
     ret = co_renew_links(s, true, errp);
@@ -342,27 +344,6 @@ hybrid_co_stop_writing(BDRVHybridState *s, bool complete, Error **errp)
     }
     hybrid_resign_as_writer(s);
     return ret;
-}
-
-bool hybrid_control_hand_over(BlockDriverState *bs, bool begin)
-{
-    BDRVHybridState *s = bs->opaque;
-    HybridMover *m = &s->mover;
-    bool was_handing_over;
-
-    QEMU_LOCK_GUARD(&s->lock);
-    was_handing_over = m->handing_over;
-    m->handing_over = begin && s->writing;
-    if (!m->handing_over || !s->writer) {
-        return false;
-    }
-    if (!m->want_complete &&
-        (!was_handing_over || hybrid_tier_dirty(s->writer))) {
-        m->want_complete = true;
-        hybrid_mover_wake_all(s);
-    }
-    /* Then inactivation has a last try, and fails the migration. */
-    return hybrid_tier_dirty(s->writer) && !m->error;
 }
 
 int coroutine_fn hybrid_co_renew_roles(BDRVHybridState *s, Error **errp)
