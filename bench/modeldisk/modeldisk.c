@@ -4,8 +4,8 @@
  *
  * One arm serves all files in the order of asking.  It takes 8 ms to position,
  * unless the request lies just ahead; then 150 MB/s; and 4 ms for a sync.
- * Requests really wait that long, so the folder itself should be on tmpfs.  With
- * --no-wait the time is only counted.
+ * Requests really wait that long, so the folder itself should be on tmpfs.
+ * With --no-wait the time is only counted.
  *
  * The file ".stats" holds the totals as JSON.  Opening with O_DIRECT bypasses
  * the host's page cache, as on a real disk.

@@ -42,15 +42,15 @@ bool hybrid_tier_is_short_of_room(const HybridTier *tier)
     const HybridSpace *space = &tier->store.space;
 
     return hybrid_tier_is_active(tier) && !tier->out_of_room &&
-           (hybrid_space_free_blocks(space) + space->retired->len < slack(tier) ||
-            needs_commit(tier));
+           (hybrid_space_free_blocks(space) + space->retired->len <
+            slack(tier) || needs_commit(tier));
 }
 
 bool hybrid_slot_must_stay(unsigned level, const HybridSlot *slot, void *opaque)
 {
     BDRVHybridState *s = opaque;
 
-    /* Whoever still reads a version, or means to reuse it, checks afterwards. */
+    /* Whoever reads a version, or means to reuse it, checks afterwards. */
     return slot->state == HYBRID_SLOT_DIRTY ||
            (hybrid_slot_is_current(slot) &&
             ((&s->tiers[level] == s->pin_tier &&

@@ -159,14 +159,14 @@ co_promote_some(BDRVHybridState *s, Order *order)
 static void cool_some(BDRVHybridState *s, Order *order)
 {
     for (unsigned i = 0; i < STEP_EXTENTS && order->block < order->end; i++) {
+        uint64_t index = order->block / HYBRID_EXTENT_BLOCKS;
         uint64_t next = HYBRID_MAX_EXTENTS;
         HybridSpan span = in_next_extent(order);
 
         hybrid_policy_disfavour(s->policy, span);
         HYBRID_FOREACH_FAST(tier, s) {
-            next = hybrid_slots_next_extent(&tier->store.slots,
-                                            span.block / HYBRID_EXTENT_BLOCKS + 1,
-                                            next, false);
+            next = hybrid_slots_next_extent(&tier->store.slots, index + 1, next,
+                                            false);
         }
         order->block = MIN(next * HYBRID_EXTENT_BLOCKS, order->end);
     }

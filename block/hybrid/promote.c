@@ -2,9 +2,9 @@
 /*
  * Copying blocks up to the fast tiers
  *
- * Blocks are taken as they pass on their way to or from the guest.  Only pinned,
- * ordered or demoted ones are fetched.  Either way the range is merely watched:
- * if the guest writes there meanwhile, the copy is thrown away.
+ * Blocks are taken as they pass on their way to or from the guest.  Only those
+ * that are pinned, ordered or demoted are fetched.  Either way the range is
+ * merely watched: if the guest writes there meanwhile, the copy is thrown away.
  */
 
 #include "qemu/osdep.h"

@@ -93,9 +93,10 @@ static bool is_on(BDRVHybridState *s)
 HybridBufferStatus *hybrid_buffer_status(BDRVHybridState *s)
 {
     HybridBuffer *b = s->buffer;
+    uint32_t frames = b->frames ? hybrid_frames_peak(b->frames) : 0;
     HybridBufferStatus status = {
         .size = hybrid_bytes(b->nr_frames),
-        .used_bytes = b->frames ? hybrid_bytes(hybrid_frames_peak(b->frames)) : 0,
+        .used_bytes = hybrid_bytes(frames),
         .hit_bytes = b->hit_bytes,
     };
 
@@ -205,6 +206,20 @@ static HybridSpan span_to_load(const Load *load, HybridSpan needed)
     return (HybridSpan) { first, end - first };
 }
 
+static void keep_block(HybridBuffer *b, uint64_t block, const uint8_t *data)
+{
+    if (!b->memory && b->nr_frames) {
+        /* Unlike the heap, this is sure to go back to the host. */
+        b->memory = qemu_anon_ram_alloc(hybrid_bytes(b->nr_frames), NULL, false,
+                                        false);
+        b->frames = b->memory ? hybrid_frames_new(b->nr_frames) : NULL;
+    }
+    if (b->memory) {
+        memcpy(b->memory + hybrid_bytes(hybrid_frames_insert(b->frames, block)),
+               data, HYBRID_BLOCK_SIZE);
+    }
+}
+
 static void keep_blocks(HybridBuffer *b, const Load *load, HybridSpan span,
                         const uint8_t *data)
 {
@@ -212,17 +227,23 @@ static void keep_blocks(HybridBuffer *b, const Load *load, HybridSpan span,
          i = find_next_bit(load->wanted, MAX_LOAD, i + 1)) {
         uint64_t block = load->window.block + i;
 
-        if (!b->memory && b->nr_frames) {
-            /* Unlike the heap, this is sure to go back to the host. */
-            b->memory = qemu_anon_ram_alloc(hybrid_bytes(b->nr_frames), NULL,
-                                            false, false);
-            b->frames = b->memory ? hybrid_frames_new(b->nr_frames) : NULL;
-        }
-        if (!b->frames) {
-            return;
-        }
-        memcpy(b->memory + hybrid_bytes(hybrid_frames_insert(b->frames, block)),
-               data + hybrid_bytes(block - span.block), HYBRID_BLOCK_SIZE);
+        keep_block(b, block, data + hybrid_bytes(block - span.block));
+    }
+}
+
+void hybrid_buffer_keep_edges(BDRVHybridState *s, HybridIo io,
+                              const uint8_t *blocks)
+{
+    HybridSpan span = hybrid_io_span(io);
+    bool head = io.offset % HYBRID_BLOCK_SIZE;
+    bool tail = (io.offset + io.bytes) % HYBRID_BLOCK_SIZE;
+    uint64_t last = span.count - 1;
+
+    if (is_on(s) && head) {
+        keep_block(s->buffer, span.block, blocks);
+    }
+    if (is_on(s) && tail && (last || !head)) {
+        keep_block(s->buffer, span.block + last, blocks + hybrid_bytes(last));
     }
 }
 
@@ -238,7 +259,8 @@ co_read_wide(BDRVHybridState *s, const HybridSource *source, HybridIo io,
                           hybrid_io_span(io).block;
     int ret = source->run.kind == HYBRID_RUN_ABSENT ?
               hybrid_base_co_read(s, wide) :
-              hybrid_store_co_read(source->store, hybrid_io_at(wide, host_block),
+              hybrid_store_co_read(source->store,
+                                   hybrid_io_at(wide, host_block),
                                    BLKDBG_READ_AIO);
 
     if (ret == 0) {
@@ -279,8 +301,9 @@ co_load(BDRVHybridState *s, const HybridSource *source, HybridIo *io,
     qemu_co_queue_restart_all(&load.waiters);
 }
 
-void coroutine_fn hybrid_buffer_co_read(BDRVHybridState *s, HybridSource *source,
-                                        HybridIo *io, HybridSpan window)
+void coroutine_fn
+hybrid_buffer_co_read(BDRVHybridState *s, HybridSource *source, HybridIo *io,
+                      HybridSpan window)
 {
     HybridBuffer *b = s->buffer;
 

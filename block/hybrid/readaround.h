@@ -37,6 +37,13 @@ void coroutine_fn GRAPH_RDLOCK
 hybrid_buffer_co_read(BDRVHybridState *s, HybridSource *source, HybridIo *io,
                       HybridSpan window);
 
+/*
+ * Keeps those of the whole @blocks that the write @io has covered in part, for
+ * the neighbouring write.  To be called right after releasing its lock.
+ */
+void hybrid_buffer_keep_edges(BDRVHybridState *s, HybridIo io,
+                              const uint8_t *blocks);
+
 void hybrid_buffer_forget(BDRVHybridState *s, HybridSpan span);
 
 /* Forgets everything, and gives the memory back. */

@@ -6,6 +6,7 @@
 #include "qemu/osdep.h"
 #include "qemu/memalign.h"
 #include "hybrid.h"
+#include "readaround.h"
 #include "trace.h"
 
 /* Past this, the guest waits for the commit that the mover has not made. */
@@ -135,7 +136,8 @@ static HybridWriteGain gain_of(BDRVHybridState *s, HybridTier *tier)
 {
     /* While home is being completed, no new work is made for the mover. */
     if (tier != s->writer || s->writer_leaves ||
-        ((s->mover.want_complete || s->mover.handing_over) && !s->mover.error)) {
+        ((s->mover.want_complete || s->mover.handing_over) &&
+         !s->mover.error)) {
         return HYBRID_GAIN_NONE;
     }
     return hybrid_mover_is_behind(s) ? HYBRID_GAIN_LITTLE : HYBRID_GAIN_SEEK;
@@ -284,6 +286,9 @@ co_write_window(BDRVHybridState *s, HybridIo io)
 
     qemu_mutex_lock(&s->lock);
     hybrid_unlock(s, &req.lock);
+    if (ret == 0 && req.data && rest.count) {
+        hybrid_buffer_keep_edges(s, io, req.data);
+    }
     if (ret == 0 && req.keep_copy) {
         hybrid_promote_later(s, req.span, req.levels,
                              g_steal_pointer(&req.data));

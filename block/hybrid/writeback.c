@@ -2,9 +2,9 @@
 /*
  * Writing dirty blocks back to home, in disk order
  *
- * No guest request waits for this.  A slot is marked as being cleaned when it is
- * picked, and whatever changes its block takes the mark off.  Slots that still
- * have it once home has committed become clean.
+ * No guest request waits for this.  A slot is marked as being cleaned when it
+ * is picked, and whatever changes its block takes the mark off.  Slots that
+ * still have it once home has committed become clean.
  *
  * A few clean blocks between two dirty ones are written along with them, which
  * changes nothing at home and makes one request of two.
@@ -68,7 +68,8 @@ static bool bridge(Picked *p, HybridSpan gap)
         return false;
     }
     for (uint64_t block = gap.block; block < end; block++) {
-        if (map->slot[hybrid_slots_find(map, block)].state != HYBRID_SLOT_CLEAN) {
+        if (map->slot[hybrid_slots_find(map, block)].state !=
+            HYBRID_SLOT_CLEAN) {
             return false;
         }
     }
@@ -300,7 +301,8 @@ static int coroutine_fn GRAPH_RDLOCK co_mark_clean(HybridTier *tier)
 static bool step_is_over(Picked *p, uint64_t blocks)
 {
     QEMU_LOCK_GUARD(&p->tier->s->lock);
-    return hybrid_pace_step_is_over(p->tier->s, p->writes, hybrid_bytes(blocks));
+    return hybrid_pace_step_is_over(p->tier->s, p->writes,
+                                    hybrid_bytes(blocks));
 }
 
 static int64_t coroutine_fn GRAPH_RDLOCK co_step(Picked *p)

@@ -3,8 +3,8 @@
  * When the mover may use the slow disk
  *
  * While the guest uses it, the mover gets one request in a few hundred, too few
- * to show in the guest's 99th percentile.  So that all work ends, that lasts for
- * a limited time; after it the two take turns.
+ * to show in the guest's 99th percentile.  So that all work ends, that lasts
+ * for a limited time; after it the two take turns.
  */
 
 #ifndef HYBRID_PACE_H

@@ -9,30 +9,34 @@ import unittest
 from pathlib import Path
 
 TOP = Path(__file__).resolve().parents[2]
-REPLAY = Path(os.environ.get('HYBRID_BIN', TOP / 'build/bin'), 'qemu-hybrid-replay')
+REPLAY = Path(os.environ.get('HYBRID_BIN', TOP / 'build/bin'),
+              'qemu-hybrid-replay')
 BLOCK, MiB = 4096, 1 << 20
 
-PLAIN = 'time_s,dev,op,offset,length\n0.1,0,R,4096,512\n0.2,0,W,0,8192\n0.3,0,F,,\n'
+PLAIN = ('time_s,dev,op,offset,length\n'
+         '0.1,0,R,4096,512\n0.2,0,W,0,8192\n0.3,0,F,,\n')
 LISTING = 'op,offset,length\nR,4096,512\nW,0,8192\nF,0,0\n'
 
 
 def run(data, *args):
-    return subprocess.run([REPLAY, *args, '-'], capture_output=True, check=False,
-                          input=data.encode() if isinstance(data, str) else data)
+    return subprocess.run(
+        [REPLAY, *args, '-'], capture_output=True, check=False,
+        input=data.encode() if isinstance(data, str) else data)
 
 
 def zstd(data):
     """A frame of stored blocks."""
     pieces = [data[at:at + 1000] for at in range(0, len(data), 1000)]
     return b'\x28\xb5\x2f\xfd\x00\x00' + b''.join(
-        (len(piece) << 3 | (number == len(pieces))).to_bytes(3, 'little') + piece
-        for number, piece in enumerate(pieces, 1))
+        (len(piece) << 3 | (number == len(pieces))).to_bytes(3, 'little') +
+        piece for number, piece in enumerate(pieces, 1))
 
 
 def replay(requests, *args):
     """The rows, the first of which is for no tier."""
     trace = 'op,offset,length\n' + ''.join(
-        f'{op},{block * BLOCK},{count * BLOCK}\n' for op, block, count in requests)
+        f'{op},{block * BLOCK},{count * BLOCK}\n'
+        for op, block, count in requests)
     result = run(trace, '--csv', *args)
     result.check_returncode()
     return [{key: value if key == 'rule' else float(value)
@@ -42,8 +46,8 @@ def replay(requests, *args):
 
 def skewed(count, op='R'):
     rng = random.Random(1)
-    return [(op, 1000 * rng.randrange(1500 if rng.random() < 0.8 else 10**6), 1)
-            for _ in range(count)]
+    limits = rng.choices((1500, 10**6), (4, 1), k=count)
+    return [(op, 1000 * rng.randrange(limit), 1) for limit in limits]
 
 
 class Reading(unittest.TestCase):
@@ -117,7 +121,8 @@ class Loads(unittest.TestCase):
 
     def test_no_reuse_costs_nothing(self):
         blocks = random.Random(1).sample(range(0, 1 << 26, 2), 20000)
-        none, tier = replay([('R', block, 2) for block in blocks], '--size', '10%')
+        none, tier = replay([('R', block, 2) for block in blocks],
+                            '--size', '10%')
         self.assertLessEqual(tier['disk_seconds'], none['disk_seconds'])
         self.assertLess(tier['tier_written_bytes'], MiB)
 

@@ -89,7 +89,8 @@ static uint32_t victim(Image *im, unsigned level)
     return slot;
 }
 
-static void put(Image *im, unsigned level, uint64_t block, HybridSlotState state)
+static void put(Image *im, unsigned level, uint64_t block,
+                HybridSlotState state)
 {
     Tier *t = &im->tier[level];
     unsigned count = 1;
@@ -132,7 +133,8 @@ static void read_bytes(Image *im, uint64_t offset, uint64_t bytes)
 static void read_spots(Image *im, unsigned first, unsigned count, unsigned laps)
 {
     for (unsigned i = 0; i < count * laps; i++) {
-        read_bytes(im, hybrid_bytes(SPOT(first + i % count)), HYBRID_BLOCK_SIZE);
+        read_bytes(im, hybrid_bytes(SPOT(first + i % count)),
+                   HYBRID_BLOCK_SIZE);
     }
 }
 
@@ -163,7 +165,8 @@ static unsigned held(Image *im, unsigned level, unsigned first, unsigned count)
 
 static bool wants_write(Image *im, uint64_t offset, uint64_t bytes)
 {
-    return hybrid_policy_write(im->policy, offset, bytes, FAST, HYBRID_GAIN_SEEK);
+    return hybrid_policy_write(im->policy, offset, bytes, FAST,
+                               HYBRID_GAIN_SEEK);
 }
 
 static void test_second_touch(Image *im, const void *unused)

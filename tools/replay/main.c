@@ -111,7 +111,8 @@ static void print_requests(const Trace *trace)
     for (unsigned i = 0; i < trace->requests->len; i++) {
         const Request *r = &g_array_index(trace->requests, Request, i);
 
-        printf("%c,%" PRIu64 ",%" PRIu32 "\n", "RWF"[r->op], r->offset, r->bytes);
+        printf("%c,%" PRIu64 ",%" PRIu32 "\n", "RWF"[r->op], r->offset,
+               r->bytes);
     }
 }
 
@@ -130,7 +131,8 @@ static void run(const Setup *setup, const Trace *trace)
                r.slow_reads, r.slow_read_bytes, r.slow_writes,
                r.tier_written_bytes, r.slow_seconds);
     } else {
-        printf("%-6s %9.0f %11" PRIu64 " %14.1f%% %12" PRIu64 " %12.1f %17.0f\n",
+        printf("%-6s %9.0f %11" PRIu64 " %14.1f%% %12" PRIu64
+               " %12.1f %17.0f\n",
                rule, (double)setup->tier_size / MIB, r.slow_reads,
                100 * (double)r.slow_reads / (double)MAX(trace->reads, 1),
                r.slow_writes, r.slow_seconds,
@@ -151,8 +153,10 @@ static void run_all(Setup setup, const Trace *trace, const GPtrArray *chosen)
     print_header(trace);
     run(&setup, trace);
     for (unsigned i = 0; texts[i]; i++) {
-        for (unsigned r = 0; r < chosen->len && (!i || sizes[i] != sizes[i - 1]);
-             r++) {
+        if (i && sizes[i] == sizes[i - 1]) {
+            continue;
+        }
+        for (unsigned r = 0; r < chosen->len; r++) {
             setup.tier_size = sizes[i];
             setup.rule = chosen->pdata[r];
             run(&setup, trace);
@@ -171,9 +175,9 @@ int main(int argc, char **argv)
     setlocale(LC_CTYPE, "");
     g_option_context_add_main_entries(context, options, NULL);
     g_option_context_set_summary(context,
-        "Runs a block trace through the hybrid driver's policy, and prints what\n"
-        "a fast tier of each size would save and how much it would be written.\n\n"
-        "TRACE is CSV, plain or compressed with zstd, or - for standard input.\n"
+        "Runs a block trace through the hybrid driver's policy, and prints\n"
+        "the misses and the wear for each size of fast tier.\n\n"
+        "TRACE is CSV, plain or compressed with zstd; - is standard input.\n"
         "Its header names the columns op (R, W, or F for a flush), offset and\n"
         "length (in bytes), and optionally dev.  Other columns are ignored.");
     if (!g_option_context_parse(context, &argc, &argv, &error)) {
@@ -187,7 +191,8 @@ int main(int argc, char **argv)
     }
     setup.dirty_share = dirty_share;
     setup.writethrough = writethrough;
-    setup.buffer_size = parse_size(buffer_option ?: "8M", 0, 0, MAX_BUFFER_SIZE);
+    setup.buffer_size = parse_size(buffer_option ?: "8M", 0, 0,
+                                   MAX_BUFFER_SIZE);
     chosen = parse_rules(rules_option ?: "bar");
     if (!trace_load(&trace, argv[1], &error)) {
         die("%s: %s", argv[1], error->message);

@@ -189,7 +189,8 @@ static bool put_block(Model *m, uint64_t block, HybridSlotState state)
 static bool is_near(const Model *m, uint64_t block)
 {
     return slot_of(m, block) ||
-           (m->frames && hybrid_frames_find(m->frames, block) != HYBRID_NO_FRAME);
+           (m->frames &&
+            hybrid_frames_find(m->frames, block) != HYBRID_NO_FRAME);
 }
 
 /* Reads all that is lacking of @window at once, and keeps it. */
@@ -245,7 +246,8 @@ static void guest_read(Model *m, uint64_t offset, uint64_t bytes)
 {
     HybridSpan span = hybrid_span(offset, bytes);
     uint8_t levels[WINDOW_BLOCKS];
-    bool admit = m->rule && m->setup->rule->read(m->rule, offset, bytes, levels);
+    bool admit = m->rule &&
+                 m->setup->rule->read(m->rule, offset, bytes, levels);
 
     fetch(m, offset, bytes);
     for (uint64_t i = 0; admit && i < span.count; i++) {

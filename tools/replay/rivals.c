@@ -147,7 +147,7 @@ static void entered(void *state, uint32_t slot)
     }
 }
 
-/* Gives up the oldest of @list, or starts it on another round if it is dirty. */
+/* Gives up the oldest of @list, or sends it round again if it is dirty. */
 static uint32_t evict_oldest(Rival *r, List list, List ghosts)
 {
     Node *node = g_queue_peek_tail(&r->lists[list]);
@@ -200,8 +200,9 @@ static uint32_t s3fifo_evict_one(Rival *r, List list)
 static uint32_t s3fifo_evict(void *state)
 {
     Rival *r = state;
-    uint32_t slot = evict_from(r, r->lists[PROBATION].length > r->capacity / 10 ?
-                               PROBATION : PROTECTED, s3fifo_evict_one);
+    bool overfull = r->lists[PROBATION].length > r->capacity / 10;
+    uint32_t slot = evict_from(r, overfull ? PROBATION : PROTECTED,
+                               s3fifo_evict_one);
 
     trim(r, GHOST_OF_PROBATION, r->capacity * 9 / 10);
     trim(r, GHOST_OF_PROTECTED, 0);
@@ -220,7 +221,8 @@ static bool arc_touch(Rival *r, uint64_t block, Node *node)
                                r->lists[node->list].length);
 
         r->probation_target += node->list == GHOST_OF_PROBATION ? step : -step;
-        r->probation_target = CLAMP(r->probation_target, 0, (double)r->capacity);
+        r->probation_target = CLAMP(r->probation_target, 0,
+                                    (double)r->capacity);
     } else if (node) {
         move_to(r, node, PROTECTED);
     }

@@ -102,7 +102,8 @@ static bool parse_bytes(const Parser *p, char **fields, unsigned column,
     }
     return g_ascii_string_to_unsigned(text, 10, 0, max, value, NULL) ||
            FAIL(error, "%s is '%.40s', not a number of bytes in plain digits "
-                "from 0 to %" G_GUINT64_FORMAT, column_names[column], text, max);
+                "from 0 to %" G_GUINT64_FORMAT, column_names[column], text,
+                max);
 }
 
 static bool parse_device(Parser *p, char **fields, Request *request,
@@ -149,8 +150,8 @@ static bool parse_row(Parser *p, char *line, GError **error)
         return true;
     }
     if (count < p->nr_columns || filled > p->nr_columns) {
-        return FAIL(error, "the row has %u fields, but the header has %u", count,
-                    p->nr_columns);
+        return FAIL(error, "the row has %u fields, but the header has %u",
+                    count, p->nr_columns);
     }
     if (!parse_op(fields[p->column[COLUMN_OP]], &request, error)) {
         return false;

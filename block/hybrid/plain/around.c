@@ -135,7 +135,8 @@ static void try_on_paper(Shadow *shadow, HybridSpan span, unsigned kind,
 HybridSpan hybrid_around_plan(HybridAround *around, uint64_t offset,
                               uint64_t bytes)
 {
-    HybridStream stream = hybrid_streams_follow(&around->streams, offset, bytes);
+    HybridStream stream = hybrid_streams_follow(&around->streams, offset,
+                                                bytes);
     unsigned kind = hybrid_stream_size(stream) > MIN_STREAM ? SEQUENTIAL :
                                                               SCATTERED;
     HybridSpan span = hybrid_span(offset, bytes);

@@ -56,14 +56,18 @@ static uint64_t scatter(uint64_t value, uint32_t limit)
  */
 static Spot locate(const HybridCandidates *table, uint64_t block)
 {
-    uint64_t lap = block / table->nr_buckets;
-    uint64_t bucket = (block % table->nr_buckets ^ scatter(block / GROUP, GROUP)) +
-                      scatter(lap, table->nr_buckets);
-    Spot spot = {
-        .bucket = bucket - (bucket >= table->nr_buckets ? table->nr_buckets : 0),
-        .tag = lap << HEAT_BITS,
-    };
+    uint32_t size = table->nr_buckets;
+    uint64_t lap, bucket;
+    Spot spot = { 0 };
 
+    if (!size) {
+        return (Spot) { .way = WAYS };
+    }
+    lap = block / size;
+    bucket = (block % size ^ scatter(block / GROUP, GROUP)) +
+             scatter(lap, size);
+    spot.bucket = bucket < size ? bucket : bucket - size;
+    spot.tag = lap << HEAT_BITS;
     for (; spot.way < WAYS; spot.way++) {
         uint16_t entry = table->bucket[spot.bucket][spot.way];
 
@@ -74,11 +78,14 @@ static Spot locate(const HybridCandidates *table, uint64_t block)
     return spot;
 }
 
+static unsigned heat_at(const HybridCandidates *table, Spot spot)
+{
+    return spot.way < WAYS ? heat_of(table->bucket[spot.bucket][spot.way]) : 0;
+}
+
 unsigned hybrid_candidates_heat(const HybridCandidates *table, uint64_t block)
 {
-    Spot spot = table->nr_buckets ? locate(table, block) : (Spot) { .way = WAYS };
-
-    return spot.way < WAYS ? heat_of(table->bucket[spot.bucket][spot.way]) : 0;
+    return heat_at(table, locate(table, block));
 }
 
 /* Of equals the newest, or a loop of more blocks than ways would lose all. */
@@ -109,15 +116,10 @@ static void put_first(HybridCandidates *table, Spot spot, uint16_t entry)
 unsigned hybrid_candidates_warm(HybridCandidates *table, uint64_t block,
                                 unsigned heat)
 {
-    unsigned before;
-    Spot spot;
+    Spot spot = locate(table, block);
+    unsigned before = heat_at(table, spot);
 
-    if (!table->nr_buckets) {
-        return 0;
-    }
-    spot = locate(table, block);
-    before = spot.way < WAYS ? heat_of(table->bucket[spot.bucket][spot.way]) : 0;
-    if (heat) {
+    if (heat && table->nr_buckets) {
         put_first(table, spot, spot.tag | MIN(before + heat, MAX_HEAT));
     }
     return before;
@@ -125,11 +127,10 @@ unsigned hybrid_candidates_warm(HybridCandidates *table, uint64_t block,
 
 unsigned hybrid_candidates_take(HybridCandidates *table, uint64_t block)
 {
-    Spot spot = table->nr_buckets ? locate(table, block) : (Spot) { .way = WAYS };
-    unsigned heat = 0;
+    Spot spot = locate(table, block);
+    unsigned heat = heat_at(table, spot);
 
-    if (spot.way < WAYS) {
-        heat = heat_of(table->bucket[spot.bucket][spot.way]);
+    if (heat) {
         table->bucket[spot.bucket][spot.way] = 0;
     }
     return heat;

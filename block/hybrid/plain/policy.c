@@ -4,8 +4,8 @@
  *
  * Each tier keeps its own account of heat, for its residents and for a few
  * times as many candidates.  Touches warm a block, the more the likelier they
- * are to cost a seek, and the tier's misses cool all blocks.  A block enters the
- * fastest tier whose bar it reaches, and a hand goes round for the coldest.
+ * are to cost a seek, and the tier's misses cool all blocks.  A block enters
+ * the fastest tier whose bar it passes, and a hand goes round for the coldest.
  */
 
 #include "hybrid/plain.h"
@@ -219,9 +219,9 @@ static void warm_slot(HybridSlot *slot, unsigned heat)
 /* The blocks of a run share one seek. */
 static unsigned touch_heat(HybridStream stream)
 {
-    unsigned order = g_bit_storage(hybrid_blocks(hybrid_stream_size(stream))) - 1;
+    uint64_t blocks = hybrid_blocks(hybrid_stream_size(stream));
 
-    return TOUCH - MIN(order, TOUCH * 3 / 4);
+    return TOUCH - MIN(g_bit_storage(blocks) - 1, TOUCH * 3 / 4);
 }
 
 /* No block is admitted on its first touch, however cold the tier. */
@@ -431,15 +431,17 @@ unsigned hybrid_policy_demotion(HybridPolicy *policy, unsigned level,
     const HybridSlot *victim = &policy->tiers[level].map->slot[slot];
 
     FOREACH_TIER(tier, policy) {
-        if (level_of(policy, tier) <= level || !hybrid_slot_is_current(victim)) {
+        unsigned heat;
+
+        if (level_of(policy, tier) <= level) {
             continue;
         }
-        if (hybrid_slots_find(tier->map, victim->block)) {
+        if (!hybrid_slot_is_current(victim) ||
+            hybrid_slots_find(tier->map, victim->block)) {
             break;
         }
-        if (reaches_bar(policy, tier,
-                        hybrid_candidates_heat(&tier->candidates, victim->block),
-                        0)) {
+        heat = hybrid_candidates_heat(&tier->candidates, victim->block);
+        if (reaches_bar(policy, tier, heat, 0)) {
             return level_of(policy, tier);
         }
     }
