@@ -124,7 +124,7 @@ static bool hash_run(XXH3_state_t *state, const File *file, off_t start,
             size_t n = at_most(BLOCK, len - i);
             uint64_t offset = start + i;
 
-            if (memcmp(source + i, zeroes, n)) {
+            if (memcmp(source + i, zeroes, n) != 0) {
                 XXH3_128bits_update(state, &offset, sizeof(offset));
                 XXH3_128bits_update(state, source + i, n);
             }

@@ -3,6 +3,7 @@
 
 #include "agent.h"
 #include <endian.h>
+#include <inttypes.h>
 #include <stdarg.h>
 
 static struct {
@@ -73,7 +74,11 @@ void request_free(Args *request)
 
 int64_t number(const Field *field)
 {
-    return strtoll(field->data, NULL, 10);
+    int64_t value = 0;
+
+    errno = EPROTO;
+    check(sscanf(field->data, "%" SCNd64, &value) == 1, "parse", field->data);
+    return value;
 }
 
 void reply_bytes(const void *data, size_t len)

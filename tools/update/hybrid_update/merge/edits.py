@@ -6,13 +6,17 @@ so that the overlay holds only what differs.
 """
 
 import stat
+import struct
 from collections import defaultdict
 from collections.abc import Iterator
 from typing import NamedTuple
 
 from .plan import Entry, Plan
-from .tree import (LOCKING_FLAGS, NTFS_ATTRIBUTES, NTFS_BIRTH, NTFS_FOLDER_BIT,
+from .tree import (LOCKING_FLAGS, NTFS_ATTRIBUTES, NTFS_FOLDER_BIT,
                    NTFS_REPARSE, Node, Side, Tree, parent, state)
+
+NTFS_TIMES = "system.ntfs_times"
+NTFS_EPOCH = 11644473600 * 10**7    # 1970, in 100 ns since 1601
 
 Field = str | int | bytes
 
@@ -29,7 +33,10 @@ def _edit(*command: Field) -> Edit:
 def set_attributes(path: str, node: Node) -> Edit:
     xattrs = dict(node.xattrs)
     if node.birth:
-        xattrs[NTFS_BIRTH] = node.birth
+        # Once it is given a creation time, ntfs-3g ignores utimensat()
+        xattrs[NTFS_TIMES] = node.birth + struct.pack(
+            "<qq", *(time // 100 + NTFS_EPOCH
+                     for time in (node.mtime, node.atime))).hex()
     xattrs.pop(NTFS_REPARSE, None)
     pairs: list[Field] = []
     for key, value in xattrs.items():
