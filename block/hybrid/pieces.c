@@ -154,7 +154,8 @@ static HybridPiece *first_missing(const Fetch *f)
 }
 
 /* Returns whether any piece is still missing; if so, claims it if it should. */
-static bool coroutine_fn GRAPH_RDLOCK co_try_shared(BDRVHybridState *s, Fetch *f)
+static bool coroutine_fn GRAPH_RDLOCK
+co_try_shared(BDRVHybridState *s, Fetch *f)
 {
     bool for_all = f->use.kind >= HYBRID_USE_BOOT &&
                    hybrid_shared_may_take(f->sealed, f->use.kind);

@@ -58,11 +58,13 @@ typedef struct HybridControl {
     void (*guest_running)(BlockDriverState *bs, bool running);
 
     /* Making a sealed image.  Packing runs on worker threads. */
-    void coroutine_fn (*co_pack)(BlockDriverState *bs, HybridPackedChunk *chunk);
+    void coroutine_fn
+        (*co_pack)(BlockDriverState *bs, HybridPackedChunk *chunk);
     int coroutine_fn GRAPH_RDLOCK_PTR
-        (*co_store_packed)(BlockDriverState *bs, const HybridPackedChunk *chunk);
+        (*co_store_packed)(BlockDriverState *bs,
+                           const HybridPackedChunk *chunk);
 
-    /* Appends HybridSpans: the boot set, or what a sealed image's profile has */
+    /* Appends HybridSpans: the boot set, or a sealed image's profile */
     void coroutine_fn GRAPH_RDLOCK_PTR
         (*co_boot_set)(BlockDriverState *bs, GArray *spans);
 

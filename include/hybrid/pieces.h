@@ -21,7 +21,8 @@ enum {
 };
 
 #define HYBRID_PIECE_BITS           40
-#define HYBRID_PIECE_ID(kind, n)    ((uint64_t)(kind) << HYBRID_PIECE_BITS | (n))
+#define HYBRID_PIECE_ID(kind, n) \
+    ((uint64_t)(kind) << HYBRID_PIECE_BITS | (n))
 
 static inline unsigned hybrid_piece_kind(uint64_t id)
 {

@@ -9,7 +9,7 @@
  *
  * The digest of a chunk or page is the SHA-256 of the SHA-256s of its blocks.
  * One of all zeroes has a digest of all zeroes, and such pages are left out.
- * So the id depends on nothing but what the guest reads, and holes cost nothing.
+ * So the id depends only on what the guest reads, and holes cost nothing.
  */
 
 #ifndef HYBRID_SEAL_H

@@ -36,8 +36,9 @@ bool tool_sealed_commit(ToolSealedFile *file, Error **errp);
 
 /* boot-profile.c */
 
-/* Returns the profile's size; 0, and nothing done, if @guest has no boot set. */
-int64_t tool_add_profile(const char *path, BlockDriverState *guest, Error **errp);
+/* Returns the profile's size, or 0 if @guest has no boot set. */
+int64_t tool_add_profile(const char *path, BlockDriverState *guest,
+                         Error **errp);
 
 /* make-base.c */
 

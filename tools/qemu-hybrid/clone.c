@@ -102,7 +102,8 @@ static ToolStatus plan(Clone *c, const ToolArgs *args, Error **errp)
     const char *name = args->operands[0];
     BlockBackend *base;
     ToolStatus status = tool_open(name, NULL, NULL,
-                                  BDRV_O_NO_IO | BDRV_O_NO_BACKING, &base, errp);
+                                  BDRV_O_NO_IO | BDRV_O_NO_BACKING, &base,
+                                  errp);
     uint64_t base_size;
 
     if (status != TOOL_OK) {
