@@ -176,8 +176,10 @@ static int coroutine_fn GRAPH_RDLOCK co_free_evicted(HybridTier *tier, bool now)
 
 int coroutine_fn hybrid_tier_co_make_room(HybridTier *tier, uint64_t wanted)
 {
-    while (evict_some(tier, wanted, NULL)) {
-        continue;
+    bool more = true;
+
+    while (more) {
+        more = evict_some(tier, wanted, NULL);
     }
     return co_free_evicted(tier, true);
 }
