@@ -46,11 +46,10 @@ int64_t tool_add_profile(const char *path, BlockDriverState *guest,
 ToolStatus tool_open_base(const char *name, QDict *options, BlockBackend **blk,
                           Error **errp);
 
-#define TOOL_BASE_OPTIONS                                                   \
-    { "fast-dir", "DIR", "the SSD's folder, for the shared copy and tiers" }, \
-    { "compression", "TYPE", "zstd (the default) or zlib" }
-
-/* With @replace, the sealed copy takes the place of a file at @path. */
+/*
+ * With @replace, the sealed copy takes the place of a file at @path.  @args may
+ * have the options fast-dir and compression.
+ */
 ToolStatus tool_make_base(BlockBackend *source, const char *path, bool replace,
                           const ToolArgs *args, Error **errp);
 

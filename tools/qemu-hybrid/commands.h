@@ -19,7 +19,8 @@
     X(update)               \
     X(publish)
 
-#define AS_DECLARATION(name) extern const ToolCommand tool_##name##_command;
+#define AS_DECLARATION(name) \
+    extern const ToolCommand tool_##name##_command;
 TOOL_COMMANDS(AS_DECLARATION)
 
 #endif

@@ -48,7 +48,8 @@ const ToolCommand tool_import_command = {
     .options = (const ToolOption[]) {
         { "format", "FORMAT", "of SOURCE; give it if you do not trust SOURCE",
           'f' },
-        TOOL_BASE_OPTIONS,
+        { "fast-dir", "DIR", "on the SSD, for the shared copy and the tiers" },
+        { "compression", "TYPE", "zstd (the default) or zlib" },
         { /* end of list */ }
     },
     .run = run,

@@ -13,10 +13,19 @@
 #include "system/runstate.h"
 #include "commands.h"
 
-#define AS_ENTRY(name) &tool_##name##_command,
-static const ToolCommand *const commands[] = { TOOL_COMMANDS(AS_ENTRY) NULL };
+#define AS_ENTRY(name) g_ptr_array_add(list, (void *)&tool_##name##_command);
 
+static const ToolCommand *const *commands;  /* ends with NULL */
 static int interrupted;
+
+static void list_commands(void)
+{
+    GPtrArray *list = g_ptr_array_new();
+
+    TOOL_COMMANDS(AS_ENTRY)
+    g_ptr_array_add(list, NULL);
+    commands = (const ToolCommand *const *)g_ptr_array_free(list, false);
+}
 
 void qemu_system_killed(int signum, pid_t pid)
 {
@@ -124,11 +133,13 @@ static void report(Error *err, ToolStatus status, const char *command)
 
 int main(int argc, char **argv)
 {
+    static const char *const help_words[] = { "--help", "-h", "help", NULL };
     static char help_option[] = "--help";
     const ToolCommand *command;
     Error *err = NULL;
     ToolStatus status;
 
+    list_commands();
     error_init(argv[0]);
     qemu_init_exec_dir(argv[0]);
     if (argc == 3 && !strcmp(argv[1], "help")) {
@@ -139,8 +150,7 @@ int main(int argc, char **argv)
         print_overview(stderr);
         return TOOL_USAGE;
     }
-    if (g_strv_contains((const char *[]) { "--help", "-h", "help", NULL },
-                        argv[1])) {
+    if (g_strv_contains(help_words, argv[1])) {
         print_overview(stdout);
         return TOOL_OK;
     }

@@ -88,7 +88,8 @@ const ToolCommand tool_seal_command = {
         "# boot /hdd/base-v2.hyb, patch it, shut it down, and then:\n"
         "qemu-hybrid seal /hdd/base-v2.hyb",
     .options = (const ToolOption[]) {
-        TOOL_BASE_OPTIONS,
+        { "fast-dir", "DIR", "the SSD's folder, in place of the old base's" },
+        { "compression", "TYPE", "zstd (the default) or zlib" },
         { /* end of list */ }
     },
     .run = run,
