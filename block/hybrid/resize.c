@@ -47,7 +47,13 @@ co_clear_durably(BDRVHybridState *s, HybridSpan span, HybridRunKind kind)
     if (ret == 0) {
         ret = hybrid_co_flush(s->bs);
     }
-    return ret < 0 ? ret : hybrid_store_co_reclaim(&s->home);
+    if (ret == 0) {
+        ret = hybrid_store_co_reclaim(&s->home);
+    }
+    if (ret == 0) {
+        hybrid_store_co_give_back(&s->home, false);
+    }
+    return ret;
 }
 
 /* Past the end of the disk, its last block may hold old data, or the base's. */

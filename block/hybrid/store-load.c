@@ -235,9 +235,8 @@ static bool GRAPH_RDLOCK start_empty(HybridStore *store, uint64_t length)
     const HybridSuper *super = &store->super;
     uint64_t limit = super->self.present ? super->self.capacity : UINT64_MAX;
 
-    if (hybrid_has_fixed_length(hybrid_store_child(store)->bs)) {
-        limit = MIN(limit, length);
-    }
+    store->fixed_length =
+        hybrid_has_fixed_length(hybrid_store_child(store)->bs) ? length : 0;
     store->loaded = true;
     store->guest_ticket = 0;
     store->home_ticket = 0;
@@ -281,6 +280,12 @@ hybrid_store_co_load(HybridStore *store, bool salvage, Error **errp)
         hybrid_replay_destroy(&replay);
     }
     if (ret == 0 && !problem) {
+        /* Only now: a copy of a file may end within its last master block. */
+        if (store->fixed_length &&
+            store->fixed_length < hybrid_master_offset(&store->space,
+                                                       store->space.limit)) {
+            hybrid_space_set_limit(&store->space, store->fixed_length);
+        }
         hybrid_log_update_reserve(&store->log);
         return 0;
     }

@@ -31,6 +31,11 @@ hybrid_store_co_write(HybridStore *store, HybridIo io, BlkdebugEvent event)
     if (qatomic_read(&store->fenced)) {
         return -EBUSY;
     }
+    /* The device may have been made larger since. */
+    if (store->fixed_length && io.offset + io.bytes > store->fixed_length &&
+        io.offset + io.bytes > hybrid_store_co_length(store)) {
+        return -ENOSPC;
+    }
     if (unlikely(qatomic_read(&store->gated))) {
         hybrid_store_co_pass_gate(store, io);
     }

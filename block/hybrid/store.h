@@ -47,6 +47,7 @@ struct HybridStore {
     /* Guarded by @lock */
     HybridSuper super;
     bool loaded;
+    uint64_t fixed_length;  /* at loading; 0 if the file can grow */
     HybridSpace space;
     HybridLog log;
     HybridExtents extents;  /* home and the archive */
