@@ -38,6 +38,7 @@ void hybrid_compact_set_headroom(BDRVHybridState *s, HybridStore *store)
 {
     HybridSpace *space = &store->space;
     bool may_fill = space->limit < HYBRID_MAX_MASTERS &&
+                    !store->extents.main_pages_only &&
                     space->limit < 1 + hybrid_disk_extents(s) + space->reserve +
                                    store->log.masters->len;
 
@@ -83,7 +84,7 @@ static HybridPassKind kind_due(BDRVHybridState *s, unsigned index)
          hybrid_upkeep_after(s, pass->not_before_ms))) {
         return HYBRID_PASS_URGENT;
     }
-    if (pass->asked) {
+    if (pass->asked || pass->kind == HYBRID_PASS_ASKED) {
         return HYBRID_PASS_ASKED;
     }
     if (pass->kind == HYBRID_PASS_SHRINK ||
@@ -102,7 +103,8 @@ static void begin_pass(HybridPass *pass, HybridStore *store,
     hybrid_space_reopen(&store->space);
     *pass = (HybridPass) {
         .kind = kind,
-        .asked = pass->asked,
+        .asked = kind != HYBRID_PASS_ASKED &&
+                 (pass->asked || pass->kind == HYBRID_PASS_ASKED),
         .log_seen = pass->log_seen,
         .started_ms = qemu_clock_get_ms(QEMU_CLOCK_REALTIME),
     };
@@ -115,7 +117,7 @@ static void end_pass(HybridPass *pass, HybridStore *store)
 
     hybrid_space_reopen(&store->space);
     *pass = (HybridPass) {
-        .asked = pass->asked && pass->kind != HYBRID_PASS_ASKED,
+        .asked = pass->asked,
         .log_seen = pass->log_seen,
         .squeezed = pass->kind == HYBRID_PASS_URGENT,
         .not_before_ms = now + MIN(MAX(MIN_PAUSE_MS, now - pass->started_ms),
@@ -171,10 +173,12 @@ static void end_round(HybridPass *pass, HybridStore *store)
 static HybridLayoutRules layout_rules(const HybridPass *pass,
                                       const HybridStore *store)
 {
+    bool may_thin = pass->kind == HYBRID_PASS_ASKED &&
+                    !store->extents.main_pages_only;
+
     return (HybridLayoutRules) {
         .thrift = pass->kind == HYBRID_PASS_URGENT ? HYBRID_THRIFT_ALL :
-                  pass->kind == HYBRID_PASS_ASKED ? HYBRID_THRIFT_SOME :
-                                                    HYBRID_THRIFT_NONE,
+                  may_thin ? HYBRID_THRIFT_SOME : HYBRID_THRIFT_NONE,
         .may_grow = hybrid_space_spare_masters(&store->space) >
                     store->space.limit / 4,
         .main_below = pass->main_below,
@@ -366,7 +370,7 @@ uint64_t hybrid_compact_pending(BDRVHybridState *s)
         }
         blocks += (uint64_t)store->space.used_above *
                   hybrid_log_master_frames(&store->log);
-        if (pass->asked || kind_due(s, index)) {
+        if (pass->asked || pass->kind > HYBRID_PASS_IDLE || kind_due(s, index)) {
             blocks += 1 + (ROUNDS - 1 - pass->round) * entries -
                       (pass->in_round ? MIN(pass->cursor, entries) : 0);
         }
