@@ -18,9 +18,13 @@
 #include "readaround.h"
 #include "resize.h"
 #include "sealed.h"
+#include "last-run.h"
+#include "survey.h"
 
 static const HybridControl control = {
     .query          = hybrid_control_query,
+    .last_run       = hybrid_control_last_run,
+    .map            = hybrid_control_map,
     .boot_begin     = hybrid_control_boot_begin,
     .boot_end       = hybrid_control_boot_end,
     .pin            = hybrid_control_pin,

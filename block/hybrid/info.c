@@ -8,6 +8,7 @@
 #include "follow.h"
 #include "readaround.h"
 #include "sealed.h"
+#include "last-run.h"
 
 #define COPY_TRAFFIC(to, from) do {                                         \
         (to)->reads = stat64_get(&(from)->reads);                           \
@@ -146,13 +147,17 @@ static void describe_log(BDRVHybridState *s, ImageInfoSpecificHybrid *info)
 
 /* A log that cannot be read is no reason to withhold the superblock. */
 static int coroutine_fn GRAPH_RDLOCK
-co_load_and_describe_log(BDRVHybridState *s, void *info, Error **errp)
+co_load_and_describe_log(BDRVHybridState *s, void *opaque, Error **errp)
 {
+    ImageInfoSpecificHybrid *info = opaque;
+
     if (hybrid_follower_co_load_home(s, NULL) == 0) {
-        QEMU_LOCK_GUARD(&s->lock);
-        if (!hybrid_pins_load(s)) {
-            describe_log(s, info);
+        WITH_QEMU_LOCK_GUARD(&s->lock) {
+            if (!hybrid_pins_load(s)) {
+                describe_log(s, info);
+            }
         }
+        info->status = hybrid_status_at_close(s);
     }
     hybrid_unload(s);
     return 0;

@@ -16,6 +16,7 @@
 #include "damage.h"
 #include "exposure.h"
 #include "handover.h"
+#include "last-run.h"
 
 #define HEAT HYBRID_SECTION_ID(HYBRID_SECTION_HEAT, 0)
 
@@ -321,6 +322,7 @@ hybrid_co_stop_writing(BDRVHybridState *s, bool complete, Error **errp)
         ret = hybrid_co_write_back_all(s);
     }
     if (ret == 0) {
+        hybrid_last_run_save(s);
         ret = co_commit_everything(s);
     }
     if (ret < 0) {

@@ -84,6 +84,7 @@ typedef struct HybridBoot {
     HybridRangeMap touched;
     HybridBootSummary summary;
     bool has_written;
+    unsigned knocks;            /* of the guest's signal, heard so far */
 
     /* The clocks run only once an operating system shows. */
     bool system_is_up;

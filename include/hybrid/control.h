@@ -11,7 +11,7 @@
 
 #include "block/block_int.h"
 #include "hybrid/super.h"
-#include "qapi/qapi-types-block-core.h"
+#include "qapi/qapi-types-hybrid.h"
 
 /* A chunk on its way into an image that is to be sealed */
 typedef struct HybridPackedChunk {
@@ -32,6 +32,9 @@ typedef struct HybridWarming {
 
 typedef struct HybridControl {
     HybridStatus *(*query)(BlockDriverState *bs);
+    HybridStatus *(*last_run)(BlockDriverState *bs);
+    HybridMap *(*map)(BlockDriverState *bs, int64_t offset, int64_t length,
+                      int64_t cells, Error **errp);
     bool (*boot_begin)(BlockDriverState *bs, Error **errp);
     void (*boot_end)(BlockDriverState *bs);
     bool (*pin)(BlockDriverState *bs, int64_t offset, int64_t length, bool pin,

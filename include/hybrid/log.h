@@ -61,6 +61,7 @@ enum {
     HYBRID_SECTION_BOOT_HISTORY,
     HYBRID_SECTION_LAST_USE,
     HYBRID_SECTION_HOME_MARK = 16,
+    HYBRID_SECTION_LAST_RUN = 24,
 };
 
 typedef struct HybridLog HybridLog;

@@ -16,6 +16,18 @@
     X(profile)              \
     X(warm)                 \
     X(gc)                   \
+    X(copy)                 \
+    X(remove)               \
+    X(serve)                \
+    X(status)               \
+    X(map)                  \
+    X(pin)                  \
+    X(unpin)                \
+    X(boot)                 \
+    X(tier)                 \
+    X(writeback)            \
+    X(compact)              \
+    X(salvage)              \
     X(update)               \
     X(publish)
 

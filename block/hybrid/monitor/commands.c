@@ -26,6 +26,25 @@ HybridStatus *qmp_query_hybrid(const char *node_name, Error **errp)
     return bs ? hybrid_control(bs)->query(bs) : NULL;
 }
 
+HybridStatus *qmp_query_hybrid_last_run(const char *node_name, Error **errp)
+{
+    BlockDriverState *bs = find_node(node_name, errp);
+
+    return bs ? hybrid_control(bs)->last_run(bs) : NULL;
+}
+
+HybridMap *qmp_query_hybrid_map(const char *node_name,
+                                bool has_offset, int64_t offset,
+                                bool has_length, int64_t length,
+                                bool has_cells, int64_t cells, Error **errp)
+{
+    BlockDriverState *bs = find_node(node_name, errp);
+
+    return bs ? hybrid_control(bs)->map(bs, has_offset ? offset : 0,
+                                        has_length ? length : INT64_MAX,
+                                        has_cells ? cells : 1024, errp) : NULL;
+}
+
 void qmp_hybrid_boot_begin(const char *node_name, Error **errp)
 {
     BlockDriverState *bs = find_node(node_name, errp);

@@ -14,6 +14,23 @@
 #define WAS_TRUNCATED   (1 << 0)
 #define WAS_MERGED      (1 << 1)
 
+/*
+ * A guest says that it has booted by reading these blocks one by one, which
+ * needs no channel to the host.  They lie before the first partition.
+ */
+static const uint8_t knock[] = { 205, 202, 207, 200, 203, 206, 201, 204 };
+
+static void listen_for_knock(HybridBoot *boot, uint64_t block)
+{
+    if (boot->knocks == sizeof(knock) || block > UINT8_MAX ||
+        !memchr(knock, (int)block, sizeof(knock))) {
+        return;
+    }
+    boot->knocks = block == knock[boot->knocks] ? boot->knocks + 1 :
+                                                  block == knock[0];
+    boot->system_is_up |= boot->knocks == sizeof(knock);
+}
+
 static void forget_recording(HybridBoot *boot)
 {
     hybrid_set_clear(&boot->recorded);
@@ -21,6 +38,7 @@ static void forget_recording(HybridBoot *boot)
     boot->summary = (HybridBootSummary) { 0 };
     boot->recording = false;
     boot->has_written = false;
+    boot->knocks = 0;
     boot->system_is_up = false;
 }
 
@@ -50,6 +68,9 @@ void hybrid_boot_record(HybridBoot *boot, HybridSpan span, bool is_write)
     hybrid_rangemap_set(&boot->touched, span.block, span.count, 1);
     summary->truncated |= !hybrid_set_add(&boot->recorded, span,
                                           boot->limits.pin_blocks);
+    if (!is_write && span.count == 1) {
+        listen_for_knock(boot, span.block);
+    }
     boot->has_written |= is_write;
     boot->system_is_up |= summary->blocks >= boot->limits.min_blocks;
 }
@@ -66,6 +87,9 @@ HybridBootEnding hybrid_boot_poll(HybridBoot *boot, int64_t now)
 
     if (boot->recording && blocks >= boot->limits.max_blocks) {
         return HYBRID_BOOT_SIZE_CAP;
+    }
+    if (boot->knocks == sizeof(knock)) {
+        return HYBRID_BOOT_BY_COMMAND;
     }
     if (!boot->system_is_up) {
         return HYBRID_BOOT_GOES_ON;

@@ -1,0 +1,106 @@
+/* SPDX-License-Identifier: GPL-2.0-or-later */
+/*
+ * qemu-hybrid: the files that make up a stopped image
+ */
+
+#include "qemu/osdep.h"
+#include "fileset.h"
+
+/* Takes over @path. */
+static void open_file(ToolFile *file, char *path)
+{
+    g_autofree uint8_t *area = g_malloc0(HYBRID_SUPER_AREA);
+    const char *problem;
+    unsigned replicas;
+
+    file->path = path;
+    file->fd = qemu_open(path, O_RDONLY | O_NONBLOCK | O_NOCTTY, NULL);
+    if (file->fd < 0 || fstat(file->fd, &file->st) < 0 ||
+        pread(file->fd, area, HYBRID_SUPER_AREA, 0) < 0) {
+        problem = strerror(errno);
+    } else {
+        problem = hybrid_super_decode(&file->super, area, &replicas);
+    }
+    file->why_not = g_strdup(problem);
+}
+
+static void add_tier(ToolFileSet *set, const HybridTierStatus *tier)
+{
+    ToolFile *file = &set->tiers[tier->name];
+    char *path = tier->file ? tool_resolve(set->home.path, tier->file) :
+                              g_strdup("");
+
+    if (tier->state == HYBRID_TIER_STATE_MISSING) {
+        file->path = path;
+        file->why_not = g_strdup(tier->reason ? tier->reason : "It is missing");
+        return;
+    }
+    open_file(file, path);
+    if (!file->why_not &&
+        (file->super.role != HYBRID_ROLE_TIER ||
+         memcmp(file->super.image_id, set->home.super.image_id,
+                HYBRID_ID_SIZE) != 0)) {
+        file->why_not = g_strdup("It has just been replaced");
+    }
+}
+
+ToolStatus tool_fileset_open(ToolFileSet **out, const char *name, bool salvage,
+                             Error **errp)
+{
+    g_autoptr(ToolFileSet) set = g_new0(ToolFileSet, 1);
+    g_autoptr(HybridStatus) status = NULL;
+    QDict *options;
+    ToolStatus opened;
+    char *path;
+
+    set->home.fd = -1;
+    for (unsigned level = 0; level < HYBRID_LEVELS; level++) {
+        set->tiers[level].fd = -1;
+    }
+    if (path_has_protocol(name) && access(name, F_OK) < 0) {
+        error_setg(errp, "'%s' is not a local file", name);
+        return TOOL_FAILED;
+    }
+    path = tool_absolute(name, errp);
+    if (!path) {
+        return TOOL_FAILED;
+    }
+    options = qdict_new();
+    qdict_put_bool(options, "salvage", salvage);
+    opened = tool_open(path, "hybrid", options,
+                       BDRV_O_NO_BACKING | BDRV_O_NO_SHARE, &set->blk, errp);
+    if (opened != TOOL_OK) {
+        g_free(path);
+        return opened;
+    }
+    open_file(&set->home, path);
+    if (set->home.why_not) {
+        error_setg(errp, "Cannot use '%s': %s", name, set->home.why_not);
+        return TOOL_FAILED;
+    }
+    status = hybrid_control(blk_bs(set->blk))->query(blk_bs(set->blk));
+    for (HybridTierStatusList *t = status->tiers; t; t = t->next) {
+        add_tier(set, t->value);
+    }
+    *out = g_steal_pointer(&set);
+    return TOOL_OK;
+}
+
+static void close_file(ToolFile *file)
+{
+    if (file->fd >= 0) {
+        qemu_close(file->fd);
+    }
+    g_free(file->path);
+    g_free(file->why_not);
+}
+
+void tool_fileset_close(ToolFileSet *set)
+{
+    blk_unref(set->blk);
+    close_file(&set->home);
+    for (unsigned level = 0; level < HYBRID_LEVELS; level++) {
+        close_file(&set->tiers[level]);
+    }
+    g_free(set);
+}
