@@ -59,3 +59,6 @@ custom_target('programs', output: 'programs',
                         meson.project_build_root(), get_option('qemu_src'),
                         get_option('qemu_configure'), extra_programs],
               build_by_default: true, build_always_stale: true, console: true)
+
+meson.add_install_script('scripts/install', '--prefix', get_option('prefix'),
+                         '--build-dir', meson.project_build_root())
