@@ -192,7 +192,7 @@ int coroutine_fn hybrid_tier_co_format(HybridTier *tier, Error **errp)
                       hybrid_host_path(tier->child->bs));
     hybrid_super_format(&store->super, area);
     ret = hybrid_store_co_write_buf(store, 0, HYBRID_SUPER_AREA, area,
-                                    BLKDBG_L1_UPDATE);
+                                    BLKDBG_REFTABLE_UPDATE);
     if (ret == 0) {
         ret = bdrv_co_flush(tier->child->bs);
     }

@@ -106,7 +106,7 @@ static int coroutine_fn GRAPH_RDLOCK co_put_super(HybridStore *store)
         ret = hybrid_store_co_write_buf(store,
                                         hybrid_super_offset(i,
                                                             super->generation),
-                                        size, buf, BLKDBG_L1_UPDATE);
+                                        size, buf, BLKDBG_REFTABLE_UPDATE);
         /*
          * What a killed process left may still be in the host's cache alone,
          * so the copy about to be overwritten may be the only durable one.

@@ -181,7 +181,7 @@ static void coroutine_fn device_co_debug_event(BlockDriverState *bs,
         last->sync = SYNC_BEFORE_LOG;
     }
     node->wrote_log |= event == BLKDBG_L2_UPDATE;
-    node->wrote_super |= event == BLKDBG_L1_UPDATE;
+    node->wrote_super |= event == BLKDBG_REFTABLE_UPDATE;
 }
 
 static int coroutine_fn

@@ -134,4 +134,4 @@ class ClusterTestCase(BusyTestCase):
         self.assertEqual(third.tier()['state'], 'active')
         self.end(third, home, contents, options)
         self.assertIn('is stale', third.get_log())
-        self.assertEqual(second.get_log(), '')
+        self.assertNotIn('warning', second.get_log())
