@@ -9,16 +9,10 @@
 #include "qemu/option.h"
 #include "upkeep.h"
 
-#define TIER_OPTS(tier)                                                     \
-    {                                                                       \
-        .name = tier "_file",                                               \
-        .type = QEMU_OPT_STRING,                                            \
-        .help = "File or device for the " tier " tier; empty removes it",   \
-    }, {                                                                    \
-        .name = tier "_size",                                               \
-        .type = QEMU_OPT_SIZE,                                              \
-        .help = "Most that " tier "_file may take, metadata included",      \
-    }
+#define FILE_OPT(tier) { tier "_file", QEMU_OPT_STRING, \
+    "File or device for the " tier " tier; empty removes it" }
+#define SIZE_OPT(tier) { tier "_size", QEMU_OPT_SIZE, \
+    "Most that " tier "_file may take, metadata included" }
 
 QemuOptsList hybrid_amend_opts = {
     .name = "hybrid-amend-opts",
@@ -38,10 +32,10 @@ QemuOptsList hybrid_amend_opts = {
             .type = QEMU_OPT_BOOL,
             .help = "Delete the files of tiers that are removed or replaced",
         },
-        TIER_OPTS("fast"),
-        TIER_OPTS("ram"),
-        TIER_OPTS("warm"),
-        TIER_OPTS("archive"),
+        FILE_OPT("fast"), SIZE_OPT("fast"),
+        FILE_OPT("ram"), SIZE_OPT("ram"),
+        FILE_OPT("warm"), SIZE_OPT("warm"),
+        FILE_OPT("archive"), SIZE_OPT("archive"),
         { /* end of list */ }
     },
 };
@@ -90,12 +84,13 @@ static bool is_open_at(HybridTier *tier, const char *filename)
     return hybrid_same_file(path, hybrid_host_path(tier->child->bs));
 }
 
-static bool GRAPH_UNLOCKED remove_tier(Amendment *a, unsigned level, Error **errp)
+static bool GRAPH_UNLOCKED
+remove_tier(Amendment *a, unsigned level, Error **errp)
 {
-    return hybrid_control_tier_remove(a->s->bs, level,
-                                      qemu_opt_get_bool(a->opts,
-                                                        "delete_removed", false),
-                                      errp) && await_switch(a, errp);
+    bool delete_file = qemu_opt_get_bool(a->opts, "delete_removed", false);
+
+    return hybrid_control_tier_remove(a->s->bs, level, delete_file, errp) &&
+           await_switch(a, errp);
 }
 
 /* The new file is tried first: a slip of the pen must not cost the old tier. */
@@ -115,7 +110,8 @@ replace_tier(Amendment *a, HybridTier *tier, HybridNewTier *options,
                                    errp);
 }
 
-static bool GRAPH_UNLOCKED amend_tier(Amendment *a, unsigned level, Error **errp)
+static bool GRAPH_UNLOCKED
+amend_tier(Amendment *a, unsigned level, Error **errp)
 {
     const char *name = HybridTierName_str(level);
     g_autofree char *file_key = g_strconcat(name, "_file", NULL);

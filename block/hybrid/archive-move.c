@@ -114,7 +114,8 @@ co_write_extent(HybridStore *store, const Extent *e, bool tight)
  * Like write-back, this holds up only writes to the same extent at home, and
  * only for its own write there.  So it succeeds however busy the extent is.
  */
-static int coroutine_fn GRAPH_RDLOCK co_bring_home(BDRVHybridState *s, Extent *e)
+static int coroutine_fn GRAPH_RDLOCK
+co_bring_home(BDRVHybridState *s, Extent *e)
 {
     HybridSource source;
     HybridLock lock;
@@ -250,7 +251,8 @@ typedef struct Departure {
 } Departure;
 
 /* Returns the archive's errors.  What home cannot read stays at home. */
-static int coroutine_fn GRAPH_RDLOCK co_copy_out(BDRVHybridState *s, Departure *d)
+static int coroutine_fn GRAPH_RDLOCK
+co_copy_out(BDRVHybridState *s, Departure *d)
 {
     QEMU_AUTO_VFREE uint8_t *data = qemu_blockalign(s->bs, HYBRID_EXTENT_SIZE +
                                                            HYBRID_CHUNK_SIZE);

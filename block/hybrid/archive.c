@@ -176,7 +176,8 @@ static bool is_armed(BDRVHybridState *s)
 }
 
 /* The archive's own mark keeps an old copy of home from formatting it. */
-static int coroutine_fn GRAPH_RDLOCK co_set_armed(BDRVHybridState *s, bool armed)
+static int coroutine_fn GRAPH_RDLOCK
+co_set_armed(BDRVHybridState *s, bool armed)
 {
     HybridTier *tier = hybrid_archive(s);
     uint8_t flags = armed ? HYBRID_LINK_NEEDED : 0;

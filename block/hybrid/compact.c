@@ -2,7 +2,7 @@
 /*
  * Compaction: when a store gets a pass, and what a pass does
  *
- * A round closes the sparse master blocks, and walks the map to give each extent
+ * A round closes sparse master blocks, and walks the map to give each extent
  * its best layout outside them.  That leaves others sparse, so rounds follow
  * while they move anything.  A pass that was asked for then moves data and log
  * down from the end of the file.  Last, free space goes back to the host.
@@ -353,7 +353,7 @@ HybridStep *hybrid_compact_step(BDRVHybridState *s, HybridPassKind least)
     return NULL;
 }
 
-/* How much a pass will move is not known: each entry to visit counts a block. */
+/* How much a pass will move is not known: each entry left counts a block. */
 uint64_t hybrid_compact_pending(BDRVHybridState *s)
 {
     uint64_t blocks = 0;
@@ -370,7 +370,8 @@ uint64_t hybrid_compact_pending(BDRVHybridState *s)
         }
         blocks += (uint64_t)store->space.used_above *
                   hybrid_log_master_frames(&store->log);
-        if (pass->asked || pass->kind > HYBRID_PASS_IDLE || kind_due(s, index)) {
+        if (pass->asked || pass->kind > HYBRID_PASS_IDLE ||
+            kind_due(s, index)) {
             blocks += 1 + (ROUNDS - 1 - pass->round) * entries -
                       (pass->in_round ? MIN(pass->cursor, entries) : 0);
         }

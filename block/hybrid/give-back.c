@@ -32,14 +32,16 @@ static void set_gate(HybridStore *store, HybridSpan masters)
 }
 
 /* Unless @always, the end stays if nothing there has been freed. */
-static void coroutine_fn GRAPH_RDLOCK co_shorten(HybridStore *store, bool always)
+static void coroutine_fn GRAPH_RDLOCK
+co_shorten(HybridStore *store, bool always)
 {
     BdrvChild *child = hybrid_store_child(store);
     uint64_t end;
 
     WITH_QEMU_LOCK_GUARD(store->lock) {
         if ((!hybrid_space_trim(&store->space) && !always) ||
-            !hybrid_host_path(child->bs) || hybrid_has_fixed_length(child->bs)) {
+            !hybrid_host_path(child->bs) ||
+            hybrid_has_fixed_length(child->bs)) {
             return;
         }
         set_gate(store, (HybridSpan) { store->space.end, HYBRID_MAX_MASTERS });

@@ -3,8 +3,8 @@
  * Moving data within its store
  *
  * The data is copied while the guest carries on.  The map changes last, under a
- * write lock that is held for no I/O, and the old place is free once that change
- * is durable.
+ * write lock that is held for no I/O, and the old place is free once that
+ * change is durable.
  */
 
 #include "qemu/osdep.h"

@@ -354,8 +354,8 @@ static bool is_the_open_file(HybridTier *tier, const char *path, Error **errp)
     return true;
 }
 
-static bool record_path(HybridTier *tier, const char *filename, const char *path,
-                        Error **errp)
+static bool record_path(HybridTier *tier, const char *filename,
+                        const char *path, Error **errp)
 {
     BDRVHybridState *s = tier->s;
     HybridLink *link = hybrid_tier_link(tier);

@@ -71,7 +71,7 @@ struct HybridStore {
     bool fenced;            /* for good: another writer has taken over */
 
     CoMutex punch_lock;
-    HybridSpan gate;        /* under both locks: writes here wait for this one */
+    HybridSpan gate;        /* under both locks: writes here wait for it */
     bool gated;
 };
 

@@ -221,7 +221,9 @@ bool hybrid_log_has_changes(const HybridLog *log)
  */
 uint64_t hybrid_log_longest(const HybridLog *log, uint64_t map_size)
 {
-    return (6 * (map_size + log->sections.bytes) >> log->space->master_bits) + 5;
+    uint64_t savepoint = map_size + log->sections.bytes;
+
+    return (6 * savepoint >> log->space->master_bits) + 5;
 }
 
 void hybrid_log_update_reserve(HybridLog *log)
@@ -303,10 +305,10 @@ unsigned hybrid_log_masters_from(const HybridLog *log, uint32_t first)
 /* The log leaves a master block only by filling it, and then goes low. */
 void hybrid_log_hurry(HybridLog *log, uint32_t below)
 {
-    const HybridSpace *space = log->space;
+    uint32_t first_free = hybrid_space_first_free(log->space);
 
     log->skip_master = masters_from(log, master_number(log, log->end), below) &&
-                       hybrid_space_first_free(space) < MIN(below, space->limit);
+                       first_free < MIN(below, log->space->limit);
     log->want_savepoint |= !log->skip_master &&
                            log->savepoint == HYBRID_SAVEPOINT_NONE;
     log->hurry = true;
