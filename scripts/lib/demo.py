@@ -1,8 +1,10 @@
 # SPDX-License-Identifier: GPL-2.0-or-later
-"""Boot a guest twice from a hybrid image, for scripts/demo."""
+"""Boot two clones of a sealed base, for scripts/demo."""
 
 import argparse
+import json
 import os
+import shlex
 import subprocess
 import sys
 import time
@@ -15,6 +17,7 @@ TOP = Path(__file__).resolve().parents[2]
 BUILD = Path(os.environ.get('HYBRID_BUILD_DIR', TOP / 'build'))
 QEMU = BUILD / 'bin/qemu-system-x86_64'
 QEMU_IMG = BUILD / 'bin/qemu-img'
+TOOL = BUILD / 'bin/qemu-hybrid'
 NODE = 'disk'
 KVM_TRIAL_SECONDS = 30
 POWER_OFF_SECONDS = 60
@@ -24,6 +27,7 @@ class Boot(NamedTuple):
     seconds: float
     # Reads and bytes read, by the name of the place that served them.
     reads: dict[str, tuple[int, int]]
+    fast_share: float
 
 
 def step(text: str) -> None:
@@ -32,6 +36,11 @@ def step(text: str) -> None:
 
 def run(*command: str | Path) -> None:
     subprocess.run(command, check=True)
+
+
+def tool(*words: str | Path) -> None:
+    print('$ qemu-hybrid', shlex.join(map(str, words)), flush=True)
+    run(TOOL, *words)
 
 
 def mib(size: int) -> str:
@@ -60,11 +69,13 @@ def kvm_boots(folder: Path) -> bool:
 
 
 def reads_by_place(state: Any) -> dict[str, tuple[int, int]]:
-    places = {f"{tier['name']} tier": tier for tier in state['tiers']}
-    places.update({name: state[name] for name in ('home', 'base')
-                   if name in state})
-    return {name: (place['reads'], place['read-bytes'])
-            for name, place in places.items()}
+    places = {f"{tier['name']} tier": (tier['reads'], tier['hit-bytes'])
+              for tier in state['tiers']}
+    shared = state.get('shared', {})
+    places['shared copy'] = shared.get('reads', 0), shared.get('hit-bytes', 0)
+    for name in 'home', 'base':
+        places[name] = state[name]['reads'], state[name]['read-bytes']
+    return places
 
 
 class Progress:
@@ -89,6 +100,10 @@ class Progress:
 
 def boot(args: argparse.Namespace, overlay: Path, console: Path) -> Boot:
     drive = f'file={escape(overlay)},format=hybrid,if=virtio,node-name={NODE}'
+    if not args.image:
+        # This guest says when it has booted, however slow the emulation is.
+        limit = min(args.timeout, 86400) * 1000
+        drive += f',boot-quiet-ms={limit},boot-max-ms={limit}'
     with Guest(QEMU, args.accel, console,
                ['-drive', drive, *args.qemu_args]) as guest:
         progress = Progress()
@@ -110,11 +125,16 @@ def boot(args: argparse.Namespace, overlay: Path, console: Path) -> Boot:
                              f'its serial console is in {console}')
         state = query()
         progress.show(state, last=True)
-        result = Boot(progress.seconds(), reads_by_place(state))
+        seconds = progress.seconds()
 
         print('Booted; pinning what the boot used', flush=True)
-        if state['boot']['recording']:
-            guest.qmp('hybrid-boot-end', node_name=NODE)
+        guest.qmp('hybrid-boot-end', node_name=NODE)
+        history = query()['boot']['history']
+        if not history:
+            raise GuestError('the guest did not read its disk; its serial '
+                             f'console is in {console}')
+        share = history[0]['fast-bytes'] / max(history[0]['read-bytes'], 1)
+        result = Boot(seconds, reads_by_place(state), share)
         if not guest.wait(lambda: not query()['pending-bytes'], args.timeout):
             print('The disk is still busy; going on')
 
@@ -126,16 +146,19 @@ def boot(args: argparse.Namespace, overlay: Path, console: Path) -> Boot:
     return result
 
 
-def print_table(boots: list[Boot]) -> None:
+def print_table(boots: dict[str, Boot]) -> None:
     def row(name: str, cells: list[str]) -> None:
-        print(f'{name:12}' + ''.join(f'{cell:>22}' for cell in cells))
+        print(f'{name:12}' + ''.join(f'{cell:>21}' for cell in cells))
 
-    row('', [f'boot {number} ({each.seconds:.0f} s)'
-             for number, each in enumerate(boots, 1)])
+    results = list(boots.values())
+    row('', list(boots))
     row('read from', [f'{"reads":>8}{"MiB":>9}'] * len(boots))
-    for place in boots[0].reads:
-        row(place, [f'{reads:8}{mib(size):>9}'
-                    for reads, size in (each.reads[place] for each in boots)])
+    for place in results[0].reads:
+        row(place, [f'{reads:8}{mib(size):>9}' for reads, size
+                    in (each.reads[place] for each in results)])
+    row('fast share', [f'{each.fast_share:.1%}' for each in results])
+    row('seconds', [f'{each.seconds:.0f}' for each in results])
+    print("\nHome (the clone's own file) and the base are on the slow disk.")
 
 
 def parse_args() -> argparse.Namespace:
@@ -144,7 +167,7 @@ def parse_args() -> argparse.Namespace:
     parser.add_argument('--format')
     parser.add_argument('--dir', type=Path, default=BUILD / 'demo')
     parser.add_argument('--fast-dir', type=Path)
-    parser.add_argument('--fast-size', default='512M')
+    parser.add_argument('--fast-size')
     parser.add_argument('--accel', choices=['kvm', 'tcg'])
     parser.add_argument('--timeout', type=int, default=600)
     words = sys.argv[1:]
@@ -156,44 +179,65 @@ def parse_args() -> argparse.Namespace:
     return args
 
 
+def remove_clone(image: Path, fast: Path) -> None:
+    """Remove what an earlier demo has left."""
+    info = subprocess.run([QEMU_IMG, 'info', '--output=json', image],
+                          capture_output=True, check=False)
+    if b'" lock' in info.stderr:
+        raise GuestError(f'{image} is in use')
+    if not info.returncode:
+        details = json.loads(info.stdout).get('format-specific', {})
+        for tier in details.get('data', {}).get('tiers', []):
+            path = Path(tier.get('file', ''))
+            if path.parent == fast and path.name.startswith(image.stem):
+                path.unlink(missing_ok=True)
+    image.unlink(missing_ok=True)
+
+
 def demo(args: argparse.Namespace) -> None:
     folder = args.dir.resolve()
-    base, overlay = folder / 'demo-base.hyb', folder / 'demo-vm.hyb'
-    fast = (args.fast_dir or folder).resolve() / 'demo-vm.fast'
-    if args.image and args.image.resolve() in (base, overlay, fast):
+    fast = (args.fast_dir or folder / 'fast').resolve()
+    base, first, second = (folder / f'demo-{name}.hyb'
+                           for name in ('base', 'vm1', 'vm2'))
+    tier_size = ['--fast-size', args.fast_size] if args.fast_size else []
+    if args.image and args.image.resolve() in (base, first, second):
         raise GuestError(f'the demo would replace {args.image}; '
                          'choose another --dir')
 
     step('Building')
     if not os.environ.get('HYBRID_NO_BUILD'):
         run(TOP / 'scripts/build')
-    for path in (overlay, fast, base):
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.unlink(missing_ok=True)
+    folder.mkdir(parents=True, exist_ok=True)
+    for clone in first, second:
+        remove_clone(clone, fast)
+    if base.exists():
+        base.unlink()
+        subprocess.run([TOOL, 'gc', fast], capture_output=True, check=False)
 
     if not args.image:
         step('Making a Debian guest')
     image = args.image.resolve() if args.image else debian_guest(folder)
     args.accel = args.accel or ('kvm' if kvm_boots(folder) else 'tcg')
 
-    step(f'Converting {image} to a hybrid base')
-    run(QEMU_IMG, 'convert', *(['-p'] if sys.stdout.isatty() else []),
-        *(['-f', args.format] if args.format else []),
-        '-O', 'hybrid', image, base)
+    step('Importing it as a sealed base')
+    tool('import', *(['-f', args.format] if args.format else []), image, base,
+         '--fast-dir', fast)
 
-    step(f'Creating an overlay with a fast tier of {args.fast_size}')
-    run(QEMU_IMG, 'create', '-q', '-f', 'hybrid', '-b', base.name,
-        '-F', 'hybrid', '-o',
-        f'fast_file={escape(fast)},fast_size={args.fast_size}', overlay)
-
-    boots = []
-    for number in (1, 2):
+    step('Cloning a guest')
+    tool('clone', base, first, *tier_size)
+    boots = {}
+    for number in 1, 2:
         step(f'Boot {number}, with {args.accel.upper()}')
-        boots.append(boot(args, overlay, folder / f'demo-boot{number}.log'))
+        boots[f'guest 1, boot {number}'] = boot(
+            args, first, folder / f'demo-boot{number}.log')
+
+    step('A second, new guest')
+    tool('clone', base, second, *tier_size)
+    boots['guest 2, boot 1'] = boot(args, second, folder / 'demo-boot3.log')
 
     step('Reads from power-on to the end of each boot')
     print_table(boots)
-    print(f'\nThe image is {overlay}')
+    print(f'The images are {first} and {second}')
 
 
 if __name__ == '__main__':
