@@ -332,6 +332,10 @@ hybrid_co_block_status(BlockDriverState *bs, bool want_zero, int64_t offset,
     if (!s->readable) {
         return -EIO;
     }
+    /* NBD answers a read of a hole from this alone, and guests knock there. */
+    if (bytes == HYBRID_BLOCK_SIZE && offset < HYBRID_EXTENT_SIZE) {
+        hybrid_boot_record(&s->pins.boot, span, false);
+    }
     source = locate_original(s, span);
     if (s->sealed && source.run.kind == HYBRID_RUN_COMPRESSED) {
         source.run.count = hybrid_sealed_compressed_run(s, span);

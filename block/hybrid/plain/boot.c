@@ -26,6 +26,9 @@ static void listen_for_knock(HybridBoot *boot, uint64_t block)
         !memchr(knock, (int)block, sizeof(knock))) {
         return;
     }
+    if (boot->knocks && block == knock[boot->knocks - 1]) {
+        return;             /* one read can be both a query and a read here */
+    }
     boot->knocks = block == knock[boot->knocks] ? boot->knocks + 1 :
                                                   block == knock[0];
     boot->system_is_up |= boot->knocks == sizeof(knock);

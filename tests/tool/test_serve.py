@@ -1,0 +1,158 @@
+# SPDX-License-Identifier: GPL-2.0-or-later
+"""serve, with clients up to the distribution's own QEMU."""
+
+import base64
+import os
+import signal
+import socket
+import stat
+import subprocess
+from pathlib import Path
+from xml.etree import ElementTree
+
+from toolcase import TOP, KiB, MiB, ToolCase, noise, tiny_guest, wait_until
+
+STOCK_QEMU = '/usr/bin/qemu-system-x86_64'
+KNOCK = [205, 202, 207, 200, 203, 206, 201, 204]
+
+
+class Serve(ToolCase):
+    def boot_status(self):
+        return self.status()['boot']
+
+    def test_each_guest_that_connects_is_a_boot(self):
+        self.create(base=noise(8 * MiB))
+        server = self.serve('vm.hyb', '--clients', 2)
+        self.assertFalse(self.boot_status()['recording'])
+        for boots in (1, 2):
+            guest = self.connect(server)
+            wait_until(lambda: self.boot_status()['recording'])
+            guest.pread(MiB, 4 * MiB)
+            self.connect(server).shutdown()
+            self.assertEqual(len(self.json('boot', 'end',
+                                           'vm.hyb')['history']),
+                             boots)
+            guest.shutdown()
+            wait_until(lambda: not self.status()['pending-bytes'])
+        self.assertRegex(self.tool('status', 'vm.hyb'),
+                         r'last +1 MiB +1 MiB +100%  command\n +last-1 .* 0%')
+
+    def test_only_the_right_knock_ends_a_boot(self):
+        self.create()
+        guest = self.connect(self.serve('vm.hyb', '--no-boot-recording'))
+        self.assertTrue(self.json('boot', 'begin', 'vm.hyb')['recording'])
+        guest.pwrite(noise(8 * KiB), 202 * 4 * KiB)
+        for block in sorted(KNOCK) + KNOCK[:-1] + KNOCK[-3:] + KNOCK[:3]:
+            guest.pread(4 * KiB, block * 4 * KiB)
+        for block in KNOCK:
+            self.assertTrue(self.boot_status()['recording'])
+            guest.pread(4 * KiB, 8 * MiB)
+            guest.pread(4 * KiB, block * 4 * KiB)
+        history = wait_until(lambda: self.boot_status()['history'])
+        self.assertEqual(history[0]['reason'], 'command')
+
+    def test_looks_for_a_published_base_first(self):
+        Path('disk.raw').write_bytes(noise(MiB))
+        self.tool('import', 'disk.raw', 'base.hyb')
+        self.tool('clone', 'base.hyb', 'vm.hyb')
+        Path('base.hyb.successor').write_text('nonsense')
+        server = self.serve('vm.hyb', update=True, stderr=subprocess.PIPE)
+        self.assertEqual(self.connect(server).pread(512, 0), noise(MiB)[:512])
+        self.stop(server)
+        self.assertIn('publish again', server.stderr.read())
+
+    def test_odd_names_and_several_images(self):
+        names = ['a,b=c&<\'">.hyb', 'second.hyb']
+        for name in names:
+            self.create(name, None)
+        server = self.serve(*names)
+        for index, export in enumerate(server.exports):
+            disk = ElementTree.fromstring(export['xml'])
+            path = disk.find('source/host').get('socket')
+            self.assertEqual(disk.find('target').get('dev'),
+                             'vd' + 'ab'[index])
+            self.assertEqual(stat.S_IMODE(os.stat(path).st_mode), 0o600)
+            self.connect(server, index).pwrite(noise(512, index), 0)
+        self.assertEqual(self.json('serve', '--xml', *names)['exports'],
+                         server.exports)
+        self.stop(server)
+        self.assertEqual(os.listdir('run'), [])
+        for index, name in enumerate(names):
+            self.assertEqual(self.contents(name)[:512], noise(512, index))
+
+    def test_takes_only_an_abandoned_socket(self):
+        self.create()
+        os.mkdir('other')
+        self.create('other/vm.hyb')
+        Path('diary').write_text('mine')
+        self.fails(1, 'Could not listen', 'serve', 'vm.hyb', '--socket',
+                   'diary')
+        self.assertEqual(Path('diary').read_text(), 'mine')
+        self.fails(1, 'could not export', 'serve', 'vm.hyb', '-o',
+                   'nonsense=1')
+
+        first = self.serve('vm.hyb')
+        self.fails(1, '--name', 'serve', 'other/vm.hyb')
+        self.assertTrue(self.status()['live'])
+        first.kill()
+        wait_until(lambda: not self.status()['running'])
+        wait_until(lambda: str(self.folder) not in
+                   Path('/proc/net/unix').read_text(errors='replace'))
+        self.connect(self.serve('vm.hyb')).flush()
+
+    def test_one_daemon_dies_and_the_other_goes_on(self):
+        self.create()
+        self.create('second.hyb', None)
+        server = self.serve('vm.hyb', 'second.hyb', stderr=subprocess.PIPE)
+        children = subprocess.check_output(['pgrep', '-P', str(server.pid),
+                                            '-f',
+                                            'vm.hyb'])
+        os.kill(int(children), signal.SIGKILL)
+        self.assertIn('signal 9', server.stderr.readline())
+        self.connect(server, 1).flush()
+        self.stop(server, 1)
+
+    def test_tells_systemd_when_it_is_ready(self):
+        self.create()
+        with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as systemd:
+            systemd.bind('notify')
+            systemd.settimeout(300)
+            self.start('qemu-hybrid', 'serve', '-q', 'vm.hyb',
+                       env=os.environ | {'NOTIFY_SOCKET': 'notify'})
+            self.assertEqual(systemd.recv(100), b'READY=1')
+        self.assertTrue(self.status()['live'])
+
+
+class StockQemu(ToolCase):
+    def boot(self, *args):
+        subprocess.run([STOCK_QEMU, '-m', '512', '-display', 'none', '-serial',
+                        'file:console', '-nic', 'none', *args], check=True,
+                       stdin=subprocess.DEVNULL, timeout=1200)
+
+    def test_vhost_user_blk(self):
+        self.create(base=tiny_guest())
+        self.serve('vm.hyb', '--vhost-user-blk')
+        self.boot('-object', 'memory-backend-memfd,id=ram,size=512M,share=on',
+                  '-machine', 'memory-backend=ram',
+                  '-chardev', 'socket,id=disk,path=run/vm.sock',
+                  '-device', 'vhost-user-blk-pci,chardev=disk,num-queues=1')
+        self.assertGreaterEqual(self.status()['guest']['read-bytes'], 2 * MiB)
+        wait_until(lambda: self.status()['boot']['recording'])
+
+    def test_debian_over_nbd_signals_the_end_of_its_boot(self):
+        subprocess.run([TOP / 'scripts/make-guest', 'debian.raw'], check=True)
+        self.run_program('qemu-img', 'convert', '-O', 'hybrid', 'debian.raw',
+                         'base.hyb')
+        self.create(size='2G', options='backing_file=base.hyb,backing_fmt='
+                    'hybrid,fast_file=vm.fast,fast_size=512M')
+        self.serve('vm.hyb', '-o', 'boot-quiet-ms=3600000,boot-max-ms=3600000')
+        unit = (TOP / 'dist/hybrid-boot-done.service').read_text()
+        script = (f"cat >/run/systemd/system/done.service <<'END'\n{unit}END\n"
+                  'systemctl start done.service\n')
+        self.boot('-drive', 'file=nbd:unix:run/vm.sock,format=raw,if=virtio',
+                  '-smbios', 'type=11,value=io.systemd.credential.binary:'
+                  'hybrid.run=' + base64.b64encode(script.encode()).decode())
+        self.assertIn(b'hybrid-guest: exit 0', Path('console').read_bytes())
+        boot = wait_until(lambda: self.status()['boot']['history'])[0]
+        self.assertEqual(boot['reason'], 'command')
+        self.assertGreater(boot['touched-bytes'], 20 * MiB)
