@@ -95,7 +95,7 @@ co_load_all_once(BDRVHybridState *s, Error **errp)
     return ret;
 }
 
-typedef int coroutine_fn GRAPH_RDLOCK_PTR
+typedef int coroutine_fn
 LoadFunc(BDRVHybridState *s, Error **errp);
 
 /* A log that moves while it is read can look damaged, but not every time. */

@@ -330,7 +330,7 @@ void coroutine_fn hybrid_tasks_co_run(HybridTasks *tasks, AioTask *task,
                                       size_t size, bool last);
 int coroutine_fn hybrid_tasks_co_finish(HybridTasks *tasks);
 
-typedef int coroutine_fn GRAPH_RDLOCK_PTR
+typedef int coroutine_fn
 HybridCoFunc(BDRVHybridState *s, void *opaque, Error **errp);
 
 /* Runs @func from the main loop, and waits for it. */
@@ -374,7 +374,7 @@ hybrid_co_block_status(BlockDriverState *bs, bool want_zero, int64_t offset,
 
 /* write.c */
 
-typedef int coroutine_fn GRAPH_RDLOCK_PTR
+typedef int coroutine_fn
 HybridHomeChange(BDRVHybridState *s, HybridSpan span, void *opaque);
 
 /* Lets @change replace what the guest reads, at home; takes the range lock. */
@@ -595,7 +595,7 @@ int coroutine_fn GRAPH_RDLOCK hybrid_co_write_back_all(BDRVHybridState *s);
 /* upkeep.c, and the files that upkeep.h describes */
 
 /* Returns the bytes that it moved to or from slow storage, or an error. */
-typedef int64_t coroutine_fn GRAPH_RDLOCK_PTR HybridStep(BDRVHybridState *s);
+typedef int64_t coroutine_fn HybridStep(BDRVHybridState *s);
 
 /* These two do not need the image's lock. */
 void hybrid_upkeep_init(BDRVHybridState *s);

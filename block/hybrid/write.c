@@ -22,7 +22,9 @@ typedef struct WriteRequest {
     HybridTier *tier;       /* where it goes; NULL for home */
     bool keep_copy;         /* from home, it also goes where @levels says */
     uint8_t *data;          /* whole blocks, if a private copy is needed */
+    uint8_t *allocated;     /* @data, unless that is in @room */
     uint8_t levels[HYBRID_WINDOW_BLOCKS];
+    uint8_t room[2 * HYBRID_BLOCK_SIZE];    /* for one aligned block */
 } WriteRequest;
 
 /* Starts writing if need be, and returns with the image's lock if it could. */
@@ -185,7 +187,13 @@ co_copy_whole_blocks(BDRVHybridState *s, WriteRequest *req)
     size_t head = req->io.offset % HYBRID_BLOCK_SIZE;
     int ret = 0;
 
-    req->data = qemu_try_blockalign(s->bs, hybrid_bytes(req->span.count));
+    /* An aligned allocation costs as much as hashing the block. */
+    if (!last && !req->keep_copy) {
+        req->data = QEMU_ALIGN_PTR_UP(&req->room[0], HYBRID_BLOCK_SIZE);
+    } else {
+        req->allocated = qemu_try_blockalign(s->bs, hybrid_bytes(last + 1));
+        req->data = req->allocated;
+    }
     if (!req->data) {
         return -ENOMEM;
     }
@@ -291,11 +299,11 @@ co_write_window(BDRVHybridState *s, HybridIo io)
     }
     if (ret == 0 && req.keep_copy) {
         hybrid_promote_later(s, req.span, req.levels,
-                             g_steal_pointer(&req.data));
+                             g_steal_pointer(&req.allocated));
     }
     s->pins.fetch_again |= req.tier && rest.count;
     ret = co_end_change(s, ret);
-    qemu_vfree(req.data);
+    qemu_vfree(req.allocated);
     return ret;
 }
 

@@ -193,6 +193,25 @@ static uint32_t set_slot(HybridRangeMap *map, uint32_t slot, unsigned bits,
     return slot;
 }
 
+/* The usual case: one key, whose node exists and has another value too. */
+static bool set_in_place(HybridRangeMap *map, uint64_t key, uint32_t value)
+{
+    unsigned shift = map->key_bits;
+    uint32_t slot = key >> shift ? 0 : map->root;
+    uint32_t *node = NULL;
+
+    while (slot & NODE) {
+        shift -= FANOUT_BITS;
+        node = node_of(map, slot);
+        slot = node[(key >> shift) % FANOUT];
+    }
+    if (!node || shift || node[(key + 1) % FANOUT] == value) {
+        return slot == value && !(key >> map->key_bits);
+    }
+    node[key % FANOUT] = value;
+    return true;
+}
+
 void hybrid_rangemap_set(HybridRangeMap *map, uint64_t first, uint64_t count,
                          uint32_t value)
 {
@@ -202,6 +221,9 @@ void hybrid_rangemap_set(HybridRangeMap *map, uint64_t first, uint64_t count,
         return;
     }
     assert(value <= HYBRID_RANGEMAP_MAX_VALUE && last < HYBRID_RANGEMAP_END);
+    if (count == 1 && set_in_place(map, first, value)) {
+        return;
+    }
 
     while (last >> map->key_bits) {
         if (map->root) {
