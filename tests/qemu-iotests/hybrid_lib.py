@@ -1,5 +1,5 @@
 # SPDX-License-Identifier: GPL-2.0-or-later
-"""What the hybrid iotests share: images, and a storage daemon to drive them."""
+"""What the hybrid iotests share: images, and a daemon to drive them."""
 
 import itertools
 import json
@@ -61,7 +61,7 @@ class Daemon:
     """
 
     def __init__(self, node=None, writable=True, args=(), iothread=None):
-        prefix = os.path.join(iotests.sock_dir, f'{os.getpid()}-{next(_serial)}')
+        prefix = f'{iotests.sock_dir}/{os.getpid()}-{next(_serial)}'
         self.socket = prefix + '.nbd'
         self.node = self.io = None
         self._stderr = tempfile.TemporaryFile()
@@ -169,9 +169,9 @@ class Daemon:
         """Close the image in order."""
         if self.process.returncode is None:
             self._end(signal.SIGTERM)
-            if self.process.returncode:
-                raise RuntimeError(f'the daemon ended with status '
-                                   f'{self.process.returncode}: {self.stderr()}')
+            if status := self.process.returncode:
+                raise RuntimeError(f'the daemon ended with status {status}: '
+                                   f'{self.stderr()}')
 
     def kill(self):
         if self.process.returncode is None:
@@ -179,7 +179,7 @@ class Daemon:
 
 
 class TestCase(iotests.QMPTestCase):
-    """Each test has a folder of its own, and its daemons are stopped for it."""
+    """Each test has its own folder, and its daemons are stopped for it."""
 
     def setUp(self):
         self.folder = tempfile.mkdtemp(dir=iotests.test_dir)

@@ -1,0 +1,53 @@
+/* SPDX-License-Identifier: GPL-2.0-or-later */
+/*
+ * Plays requests on a block device, one at a time, inside a guest
+ *
+ * Standard input has lines of "R|W|F OFFSET LENGTH".  No two writes are equal.
+ */
+
+#include <fcntl.h>
+#include <stdint.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <unistd.h>
+
+#define MAX_REQUEST (32 << 20)
+#define BLOCK       4096
+
+static uint64_t buffer[MAX_REQUEST / 8] __attribute__((aligned(BLOCK)));
+
+static int play(int fd, char op, off_t offset, ssize_t length)
+{
+    static uint64_t serial;
+
+    if (op == 'F') {
+        return fdatasync(fd);
+    }
+    if (op == 'R') {
+        return pread(fd, buffer, length, offset) == length ? 0 : -1;
+    }
+    for (ssize_t at = 0; at < length; at += BLOCK) {
+        buffer[at / 8] = ++serial;
+    }
+    return pwrite(fd, buffer, length, offset) == length ? 0 : -1;
+}
+
+int main(int argc, char **argv)
+{
+    int fd = argc == 2 ? open(argv[1], O_RDWR | O_DIRECT) : -1;
+    char line[64];
+
+    while (fd >= 0 && fgets(line, sizeof(line), stdin)) {
+        char *end;
+        off_t offset = strtoll(line + 1, &end, 10);
+        ssize_t length = strtoll(end, NULL, 10);
+
+        if (length > MAX_REQUEST || play(fd, line[0], offset, length) < 0) {
+            fd = -1;
+        }
+    }
+    if (fd < 0) {
+        perror("play");
+    }
+    return fd < 0;
+}

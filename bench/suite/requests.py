@@ -1,0 +1,205 @@
+# SPDX-License-Identifier: GPL-2.0-or-later
+"""How fast requests are served."""
+
+import json
+import re
+import subprocess
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+from modeldisk import ModelDisk
+
+from .report import Row, Target
+from .rig import (GiB, HYBRID, MiB, QCOW2, RAW, TIERED, TUNED, Image, Rig,
+                  Samples)
+
+ALL = RAW, QCOW2, TUNED, HYBRID, TIERED
+OVERLAYS = ALL[1:]
+KINDS = ('read', 0), ('overwrite', 100)
+
+
+def written_images(rig: Rig, size: int,
+                   names: tuple[str, ...] = ALL) -> dict[str, Image]:
+    return {name: rig.fill(rig.create(name, size, tier_size=3 * size), size)
+            for name in names}
+
+
+def random_io(rig: Rig) -> Iterator[Row]:
+    images = written_images(rig, rig.size(256 * MiB))
+    for kind, writes in KINDS:
+        for depth, count in (1, 20_000), (32, 60_000):
+            samples = rig.interleave(images, lambda name: rig.rate(
+                images[name], depth=depth, count=rig.count(count),
+                writes=writes))
+            yield Row(f'{kind}, depth {depth}', samples,
+                      [Target(HYBRID, RAW, 0.95), Target(TIERED, RAW, 0.95)])
+
+
+def sequential_io(rig: Rig) -> Iterator[Row]:
+    size = rig.size(GiB)
+    images = written_images(rig, size, ALL[:-1])
+    job = {'pattern': 'sequential', 'size': MiB, 'count': size // MiB}
+    targets = [Target(HYBRID, RAW, 0.95)]
+
+    def first_write(name: str) -> float:
+        image = rig.create(name, size)
+        rate = rig.rate(image, writes=100, **job)
+        image.remove()
+        return rate
+
+    for kind, writes in KINDS:
+        yield Row(kind, rig.interleave(
+            images, lambda name: rig.rate(images[name], writes=writes, **job)),
+            targets)
+    yield Row('first write', rig.interleave(images, first_write), targets)
+
+
+def written_base(rig: Rig, size: int, folder: Path) -> Path:
+    return rig.fill(rig.create(RAW, size, folder), size).path
+
+
+def first_writes(rig: Rig) -> Iterator[Row]:
+    size = rig.size(2 * GiB)
+
+    def measure(folder: Path, count: int, flush: bool) -> Samples:
+        base = written_base(rig, size, folder)
+
+        def once(name: str) -> float:
+            image = rig.create(name, size, folder, base, tier_size=size // 4)
+            rate = rig.rate(image, pattern='once', count=rig.count(count),
+                            writes=100, flush=flush)
+            image.remove()
+            return rate
+
+        return rig.interleave(OVERLAYS, once)
+
+    def targets(default: float, tuned: float) -> list[Target]:
+        return [Target(HYBRID, QCOW2, default), Target(HYBRID, TUNED, tuned)]
+
+    yield Row('no flush', measure(rig.fast, 10_000, False), targets(4, 1))
+    yield Row('a flush after each', measure(rig.disk, 1000, True),
+              targets(2, 1.2))
+
+
+def on_model(disk: ModelDisk, image: Image) -> Image:
+    return Image(image.format, disk.path / image.path.name,
+                 image.options + ',file.cache.direct=on', image.tier)
+
+
+def skewed_io(rig: Rig) -> Iterator[Row]:
+    """The fast disk is the real file system: on tmpfs a flush is free."""
+    size, hot = rig.size(GiB), rig.size(32 * MiB)
+    fast, slow = 'qcow2, all fast', 'qcow2, all slow'
+    job = {'pattern': 'skewed', 'hot': hot, 'writes': 30, 'flush': True}
+
+    with ModelDisk(rig.programs, rig.fast / 'slow', rig.fast / 'view') as disk:
+        source = written_base(rig, size, rig.fast)
+        images = {
+            fast: rig.create(QCOW2, size, rig.disk),
+            slow: rig.create(QCOW2, size, disk.folder),
+            TIERED: rig.create(TIERED, size, disk.folder, tier_size=4 * hot,
+                               tier_folder=rig.disk),
+        }
+        for image in images.values():
+            rig.run('qemu-img', 'convert', '-n', source, image.path)
+
+        # Warm up before the disk is slow, which only saves time.
+        for name in fast, TIERED:
+            rig.load(images[name], count=hot // 128, depth=8, seed=1,
+                     **{**job, 'flush': False})
+        for name in slow, TIERED:
+            images[name] = on_model(disk, images[name])
+        yield Row('70% reads, 30% flushed writes', rig.interleave(
+            images, lambda name: rig.rate(
+                images[name], seed=next(rig.serial) + 2,
+                count=rig.count(100 if name == slow else 10_000), **job)),
+            [Target(TIERED, fast, 0.9), Target(TIERED, slow, 20)])
+
+
+def mover_latency(rig: Rig) -> Iterator[Row]:
+    size = rig.size(64 * MiB)
+    modes = {'mover paused': 'mover-paused=on',
+             'mover working': 'dirty-share=0'}
+
+    with ModelDisk(rig.programs, rig.fast / 'slow', rig.fast / 'view') as disk:
+        def measure(mode: str, span: int) -> float:
+            image = rig.create(TIERED, 16 * size, disk.folder,
+                               tier_size=4 * size, tier_folder=rig.disk)
+            rig.fill(image, size)
+            if span > size:
+                rig.run('qemu-io', '-c', f'write {size} {span - size}',
+                        image.path)
+            result = rig.load(on_model(disk, image).having(modes[mode]),
+                              span=span, writes=30 if span == size else 1,
+                              count=rig.count(5000 if span == size else 400),
+                              pause=200)
+            image.remove()
+            return result['p99-us']
+
+        for label, span in (('all hits', size),
+                            ('half of the reads miss', 2 * size)):
+            yield Row(f'p99 in µs, {label}',
+                      rig.interleave(modes, lambda m: measure(m, span)),
+                      [Target('mover working', 'mover paused', 1.2, True)])
+
+
+def iothreads(rig: Rig) -> Iterator[Row]:
+    images = written_images(rig, rig.size(256 * MiB))
+    for kind, writes in KINDS:
+        def gain(name: str) -> float:
+            one, two = (rig.rate(images[name], iothreads=threads, depth=16,
+                                 count=rig.count(40_000), writes=writes)
+                        for threads in (1, 2))
+            return two / one
+
+        yield Row(f'{kind}: two iothreads over one',
+                  rig.interleave(images, gain),
+                  [Target(HYBRID, RAW, 0.95), Target(TIERED, RAW, 0.95)])
+
+
+def over_nbd(rig: Rig) -> Iterator[Row]:
+    images = written_images(rig, rig.size(256 * MiB))
+    socket = rig.fast / 'nbd.sock'
+
+    def fio(name: str, direction: str) -> float:
+        with subprocess.Popen([rig.programs / 'qemu-nbd', '--persistent', '-k',
+                               socket, '--image-opts',
+                               images[name].spec()]) as server:
+            try:
+                while not socket.exists() and server.poll() is None:
+                    time.sleep(0.01)
+                output = subprocess.check_output(
+                    ['fio', '--name=job', '--ioengine=nbd', '--bs=4k',
+                     f'--uri=nbd+unix:///?socket={socket}', '--iodepth=32',
+                     f'--rw=rand{direction}', '--output-format=json',
+                     f'--number_ios={rig.count(30_000)}'], text=True)
+            finally:
+                server.terminate()
+        job = json.loads(output[output.index('{'):])['jobs'][0]
+        return float(job[direction]['iops'])
+
+    for direction in 'read', 'write':
+        yield Row(f'random {direction}, depth 32',
+                  rig.interleave(images, lambda name: fio(name, direction)))
+
+
+def instructions(rig: Rig) -> Iterator[Row]:
+    """The difference between a long and a short run leaves out the open."""
+    images = written_images(rig, rig.size(32 * MiB))
+    count = rig.count(2000)
+
+    def executed(image: Image, requests: int, writes: int) -> int:
+        log = subprocess.run(
+            ['valgrind', '--tool=cachegrind', '--cache-sim=no',
+             f'--cachegrind-out-file={rig.fast}/counts',
+             *rig.load_command(image, count=requests, writes=writes,
+                               depth=8)],
+            check=True, capture_output=True, text=True).stderr
+        return int(re.findall(r'I +refs: +([\d,]+)', log)[0].replace(',', ''))
+
+    for kind, writes in KINDS:
+        yield Row(f'4 KiB {kind}', {
+            name: [(executed(image, 2 * count, writes) -
+                    executed(image, count, writes)) / count]
+            for name, image in images.items()})
