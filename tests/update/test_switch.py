@@ -141,6 +141,17 @@ class Switch(unittest.TestCase):
         with self.assertRaisesRegex(AssertionError, 'lock'):
             self.write('vm', 1)
 
+    def test_writes_and_zeroes_are_changes_but_growth_is_not(self):
+        self.lab.run('qemu-img', 'resize', 'vm', '128M')
+        self.lab.run('qemu-io', '-c', 'write -zu 1M 1M', '-c', 'write 99M 4k',
+                     'vm')
+        view = images.View(self.lab.info('vm'), self.lab / 'vm.sock')
+        self.addCleanup(view.close)
+        written = view.written_over(self.lab.info('v1'))
+        for offset in (0, 1 << 20, 99 << 20):
+            self.assertTrue(written.within(offset, offset + 1), offset)
+        self.assertFalse(written.within(2 << 20, 99 << 20))
+
     def test_two_updates_of_one_guest_exclude_each_other(self):
         with switch.exclusive(self.vm, wait=False):
             self.assertIn('in progress',

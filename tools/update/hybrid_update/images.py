@@ -270,7 +270,8 @@ class View:
         depth = self.image.depth_of(base)
         assert depth is not None
         return Ranges((each["start"], each["start"] + each["length"])
-                      for each in self._map() if each["depth"] <= depth)
+                      for each in self._map()
+                      if each["depth"] <= depth and each["present"])
 
     def data(self) -> Ranges:
         return Ranges((each["start"], each["start"] + each["length"])
