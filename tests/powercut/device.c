@@ -14,7 +14,8 @@
 #include "qemu/module.h"
 #include "powercut.h"
 
-#define IDLE_STEP_NS (50 * SCALE_MS)
+#define IDLE_STEP_NS        (50 * SCALE_MS)
+#define WALL_CLOCK_START    INT64_C(1800000000)
 
 typedef struct Node {
     unsigned file;
@@ -32,11 +33,13 @@ GPtrArray *trace;
 const char *activity;
 
 static int64_t now_ns = NANOSECONDS_PER_SECOND;
+static int64_t life_ns;
 static GQueue waiting;
 static QEMUBH *finisher;
 
-/* The linker puts these two in the place of QEMU's clock and thread pool. */
+/* The linker puts these in the place of QEMU's clocks and thread pool. */
 int read_clock(clockid_t id, struct timespec *ts) asm("__wrap_clock_gettime");
+int64_t read_wall_clock(void) asm("__wrap_g_get_real_time");
 int run_in_place(ThreadPoolFunc *func, void *arg)
     asm("__wrap_thread_pool_submit_co");
 
@@ -47,6 +50,17 @@ int read_clock(clockid_t id, struct timespec *ts)
     return 0;
 }
 
+int64_t read_wall_clock(void)
+{
+    return WALL_CLOCK_START * G_USEC_PER_SEC + (now_ns - life_ns) / SCALE_US;
+}
+
+void restart_wall_clock(void)
+{
+    now_ns = QEMU_ALIGN_UP(now_ns, NANOSECONDS_PER_SECOND);
+    life_ns = now_ns;
+}
+
 int run_in_place(ThreadPoolFunc *func, void *arg)
 {
     return func(arg);
@@ -54,8 +68,9 @@ int run_in_place(ThreadPoolFunc *func, void *arg)
 
 void run_a_little(void)
 {
-    if (!aio_poll(qemu_get_aio_context(), false) &&
-        !qemu_clock_run_timers(QEMU_CLOCK_REALTIME)) {
+    bool timers_ran = qemu_clock_run_timers(QEMU_CLOCK_REALTIME);
+
+    if (!aio_poll(qemu_get_aio_context(), false) && !timers_ran) {
         now_ns += IDLE_STEP_NS;
     }
 }

@@ -21,6 +21,7 @@
 #define RAM             BIT(HYBRID_LEVEL_RAM)
 #define FAST            BIT(HYBRID_LEVEL_FAST)
 #define WARM            BIT(HYBRID_LEVEL_WARM)
+#define ARCHIVE         BIT(HYBRID_LEVEL_ARCHIVE)
 
 #define CREATION        "creation"
 #define KILL            "kill"
@@ -47,6 +48,8 @@ static const Setup setups[] = {
     { "write-back",             false,  FAST },
     { "two-tiers-through",      true,   RAM | FAST },
     { "two-tiers",              false,  FAST | WARM },
+    { "archive",                false,  ARCHIVE },
+    { "write-back-archive",     false,  FAST | ARCHIVE },
 };
 
 static const char *const sync_names[SYNC_KINDS] = {
@@ -81,8 +84,17 @@ static GString *scene;
 /* How many of the states had each property */
 static GTree *tally;
 
+static bool stopping;
+
+/* A run that is ended early finishes its life, and reports how far it got. */
+static void stop_soon(int signal)
+{
+    qatomic_set(&stopping, true);
+}
+
 void qemu_system_killed(int signal, pid_t pid)
 {
+    stop_soon(signal);
 }
 
 uint32_t pick(uint32_t limit)
@@ -130,6 +142,12 @@ static const char *sync_name(const Event *sync)
              sync->file < HYBRID_FAST_LEVELS ? "tier" : file_name(sync->file),
              sync_names[sync->sync]);
     return g_intern_string(name);
+}
+
+static bool is_dropped(const Event *event)
+{
+    return event->type == FILE_SYNC && dropped_sync &&
+           !strcmp(sync_name(event), dropped_sync);
 }
 
 static void count(const char *group, const char *name)
@@ -203,7 +221,8 @@ static void record_session(Session *session, const Model *model)
 
 /*
  * The most is at stake just before a sync ends.  Rare kinds of sync, in rare
- * activities, get as many cuts as common ones.
+ * activities, get as many cuts as common ones.  A dropped sync is missed
+ * only until the next one of its file.
  */
 static unsigned *choose_points(const GPtrArray *events, unsigned wanted)
 {
@@ -213,13 +232,19 @@ static unsigned *choose_points(const GPtrArray *events, unsigned wanted)
     g_autoptr(GPtrArray) groups =
         g_ptr_array_new_with_free_func((GDestroyNotify)g_array_unref);
     unsigned *points = g_new(unsigned, wanted);
+    bool missed[FILES] = { false };
 
     for (unsigned i = 0; i < events->len; i++) {
         const Event *event = events->pdata[i];
+        bool wanted_here = !dropped_sync || missed[event->file];
         GArray *group;
         char *name;
 
         if (event->type != FILE_SYNC) {
+            continue;
+        }
+        missed[event->file] = is_dropped(event);
+        if (!wanted_here) {
             continue;
         }
         name = g_strconcat(sync_name(event), event->sync == SYNC_SAVEPOINT ?
@@ -282,8 +307,7 @@ static void verify_cut(const History *history, const Session *session,
     if (event->type == FILE_SYNC) {
         count("in sync", sync_name(event));
     }
-    if (!session->is_side_trip &&
-        one_in(event->type == FILE_SYNC && event->sync >= SYNC_SUPER ? 4 : 24)) {
+    if (!session->is_side_trip && one_in(event->sync >= SYNC_SUPER ? 4 : 24)) {
         take_side_trip(history, point);
     }
 }
@@ -316,8 +340,7 @@ static History *explore(History *history, Session *session)
         if (verbose) {
             narrate_event(point, event);
         }
-        if (event->type != FILE_SYNC || !dropped_sync ||
-            strcmp(sync_name(event), dropped_sync) != 0) {
+        if (!is_dropped(event)) {
             history_follow(history, event);
         }
     }
@@ -352,6 +375,7 @@ static void live(void)
     setup = &setups[seed % ARRAY_SIZE(setups)];
     g_rand_set_seed(dice, seed);
     g_random_set_seed(seed);
+    restart_wall_clock();
     g_string_printf(scene, "--seed %u, %s", seed, setup->name);
     history = be_born();
 
@@ -396,6 +420,7 @@ static void make_base(void)
 int main(int argc, char **argv)
 {
     g_autoptr(GOptionContext) context = g_option_context_new(NULL);
+    struct sigaction stop = { .sa_handler = stop_soon };
     GError *gerr = NULL;
 
     error_init(argv[0]);
@@ -420,7 +445,10 @@ int main(int argc, char **argv)
     tally = g_tree_new_full((GCompareDataFunc)g_strcmp0, NULL, g_free, NULL);
     make_base();
 
-    for (seed = first_seed; (int)states < wanted_states; seed++) {
+    sigaction(SIGINT, &stop, NULL);
+    sigaction(SIGTERM, &stop, NULL);
+    for (seed = first_seed;
+         (int)states < wanted_states && !qatomic_read(&stopping); seed++) {
         live();
     }
     g_tree_foreach(tally, print_count, NULL);

@@ -47,7 +47,7 @@ uint32_t sector_value(const uint8_t *data, uint64_t sector)
     }
     if (wrong[0] || wrong[1]) {
         fail("sector %" PRIu64 " holds what was never written there; it starts "
-             "with %#" PRIx64, sector, first);
+             "with 0x%" PRIx64, sector, first);
     }
     return first;
 }

@@ -134,6 +134,7 @@ Event *record(Event event);
 /* Runs what is ready, or else lets time pass. */
 void run_a_little(void);
 void run_for(unsigned ms);
+void restart_wall_clock(void);
 
 /* model.c: what the guest may read */
 

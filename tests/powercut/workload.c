@@ -8,6 +8,7 @@
 #include "qemu/osdep.h"
 #include "block/block_int.h"
 #include "block/dirty-bitmap.h"
+#include "hybrid/control.h"
 #include "qapi/error.h"
 #include "qapi/qapi-commands-block-core.h"
 #include "qapi/qapi-commands-hybrid.h"
@@ -63,7 +64,8 @@ static void set_values(Guest *guest, const Event *change)
 static int coroutine_fn co_read(const Request *r)
 {
     g_autofree uint8_t *data = g_malloc(r->bytes);
-    int ret = blk_co_pread(r->guest->machine->blk, r->offset, r->bytes, data, 0);
+    BlockBackend *blk = r->guest->machine->blk;
+    int ret = blk_co_pread(blk, r->offset, r->bytes, data, 0);
 
     for (uint64_t at = 0; ret == 0 && at < r->bytes; at += SECTOR) {
         uint64_t sector = (r->offset + at) / SECTOR;
@@ -380,6 +382,67 @@ static void op_resize(Guest *guest)
     flush_and_wait(guest);
 }
 
+/* These are often refused: the tier is there already, or is not, or is busy. */
+
+static HybridTierName random_tier(void)
+{
+    return one_in(2) ? HYBRID_TIER_NAME_FAST : pick(HYBRID_LEVELS);
+}
+
+static uint64_t random_tier_size(HybridTierName tier)
+{
+    return (tier == HYBRID_TIER_NAME_ARCHIVE ? 16 : 4) * MiB + pick(3) * MiB;
+}
+
+static void op_add_tier(Guest *guest)
+{
+    HybridTierName tier = random_tier();
+    BlockdevRef node = {
+        .type = QTYPE_QSTRING,
+        .u.reference = (char *)file_name(tier),
+    };
+    HybridNewTier options = {
+        .node = &node,
+        .has_size = true,
+        .size = random_tier_size(tier),
+    };
+    BlockDriverState *bs = blk_bs(guest->machine->blk);
+
+    hybrid_control(bs)->tier_add(bs, tier, &options, true, NULL);
+}
+
+static void op_remove_tier(Guest *guest)
+{
+    qmp_hybrid_tier_remove(IMAGE, random_tier(), false, false, NULL);
+    let_it_work();
+}
+
+static void op_resize_tier(Guest *guest)
+{
+    HybridTierName tier = random_tier();
+
+    qmp_hybrid_tier_resize(IMAGE, tier, random_tier_size(tier), NULL);
+    let_it_work();
+}
+
+static void op_write_mode(Guest *guest)
+{
+    qmp_hybrid_set_write_mode(IMAGE, pick(HYBRID_WRITE_MODE__MAX), NULL);
+    let_it_work();
+}
+
+static void op_compact(Guest *guest)
+{
+    qmp_hybrid_compact(IMAGE, NULL);
+    let_it_work();
+}
+
+/* Long enough for the archive to take what is not in use. */
+static void op_long_idle(Guest *guest)
+{
+    run_for(1000 + pick(2000));
+}
+
 static const struct {
     const char *name;
     unsigned weight;
@@ -400,6 +463,12 @@ static const struct {
     { "hand-over",      2,      op_hand_over },
     { "bitmap",         3,      op_bitmap },
     { "resize",         3,      op_resize },
+    { "add-tier",       3,      op_add_tier },
+    { "remove-tier",    2,      op_remove_tier },
+    { "resize-tier",    4,      op_resize_tier },
+    { "write-mode",     1,      op_write_mode },
+    { "compact",        5,      op_compact },
+    { "long-idle",      8,      op_long_idle },
 };
 
 static void put_one_of(QDict *options, const char *name, const char *values)
@@ -415,6 +484,7 @@ QDict *workload_options(void)
 
     put_one_of(options, "dirty-share", "0 5 50 100");
     put_one_of(options, "idle-ms", "0 200 5000");
+    put_one_of(options, "archive-after", "0 0 2 1000");
     return options;
 }
 
