@@ -61,8 +61,8 @@ class KilledGuest(unittest.TestCase):
         base, image, raw = (folder / name
                             for name in ('base.raw', 'vm.hyb', 'after.raw'))
         run(TOP / 'scripts/make-guest', base)
-        run(BIN / 'qemu-img', 'create', '-f', 'hybrid', '-b', base, '-F', 'raw',
-            '-o', 'fast_file=vm.fast,fast_size=16M', image)
+        run(BIN / 'qemu-img', 'create', '-f', 'hybrid', '-b', base,
+            '-F', 'raw', '-o', 'fast_file=vm.fast,fast_size=16M', image)
         durable = self.kill_at_work(image, folder / 'console')
 
         run(BIN / 'qemu-img', 'check', image)
