@@ -98,8 +98,8 @@ void hybrid_bitmaps_mark_in_use(BDRVHybridState *s)
             bool is_intact = read_header(s, number, &header);
 
             header.in_use = true;
-            set_section(s, number, 0,
-                        is_intact ? hybrid_bitmap_encode_header(&header) : NULL);
+            set_section(s, number, 0, is_intact ?
+                        hybrid_bitmap_encode_header(&header) : NULL);
             drop_bits(s, number);
         }
     }

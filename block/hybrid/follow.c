@@ -4,8 +4,8 @@
  *
  * The maps in memory go out of date, and the places that they name get reused.
  * Tiers and chunks have checksums that show this; plain data at home has none.
- * But a place is reused only after a commit has freed it.  So a read is good if,
- * once it is done, the log has not moved, or still names the same places.
+ * But a place is reused only after a commit has freed it.  So a read is good
+ * if, once it is done, the log has not moved, or still names the same places.
  *
  * Each sector then reads as it was at some time since the image was opened.
  */
@@ -66,7 +66,7 @@ co_load_home_once(BDRVHybridState *s, Error **errp)
 }
 
 /*
- * A block on its way between two stores must be seen in one of them.  It reaches
+ * A block on its way between two stores must be seen in one of them.  It gets
  * home before it leaves a fast tier, so home's map has to be the later one.  To
  * and from the archive it goes both ways, so that has to stand still.
  */

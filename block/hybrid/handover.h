@@ -8,7 +8,7 @@
 
 #include "hybrid.h"
 
-/* These are called without the image's lock.  The first serves HybridControl. */
+/* Called without the image's lock.  The first serves HybridControl. */
 bool hybrid_control_hand_over(BlockDriverState *bs, bool begin);
 void hybrid_leave_popular_set(BDRVHybridState *s);
 int64_t coroutine_fn GRAPH_RDLOCK hybrid_co_warm_up_step(BDRVHybridState *s);

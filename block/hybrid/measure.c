@@ -3,8 +3,8 @@
  * How much room home needs
  *
  * People size volumes by these figures, so they are bounds and not estimates.
- * The input's block status does not tell which of its data is zeroes and will be
- * skipped, so they hold for any pattern of holes.
+ * The input's block status does not tell which of its data is zeroes and will
+ * be skipped, so they hold for any pattern of holes.
  */
 
 #include "qemu/osdep.h"

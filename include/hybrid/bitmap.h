@@ -2,8 +2,8 @@
 /*
  * The sections of a persistent dirty bitmap
  *
- * Each bitmap has a number.  Its section 0 is the header, and section N + 1 holds
- * piece N of its bits.  A piece without a set bit has no section.
+ * Each bitmap has a number.  Its section 0 is the header, and section N + 1
+ * holds piece N of its bits.  A piece without a set bit has no section.
  */
 
 #ifndef HYBRID_BITMAP_H
@@ -36,8 +36,8 @@ const char *hybrid_bitmap_decode_header(HybridBitmapHeader *header,
                                         GBytes *section);
 
 /*
- * @bits is @count bits, lowest first, padded with zeroes to 64.  NULL stands for
- * a piece without a set bit, both ways.
+ * @bits is @count bits, lowest first, padded with zeroes to 64.  NULL stands
+ * for a piece without a set bit, both ways.
  */
 GBytes *hybrid_bitmap_encode_piece(const uint8_t *bits, uint64_t count);
 const char *hybrid_bitmap_decode_piece(uint8_t *bits, uint64_t count,

@@ -35,7 +35,10 @@ class Churn:
             self.model[offset:offset + length] = bytes(length)
         elif choice < 0.62:
             self.io.flush()
-        elif self.io.pread(length, offset) != self.model[offset:offset + length]:
+        elif (
+            self.io.pread(length, offset)
+            != self.model[offset:offset + length]
+        ):
             raise AssertionError(f'wrong data in {length} bytes at {offset}')
 
     def run(self, steps=120):
@@ -59,8 +62,10 @@ class BusyTestCase(TestCase):
         """Returns a new image, and what it reads as."""
         contents = noise(self.SIZE, 7)
         self.raw_file('base.raw', contents)
-        return self.create(name=name, base='base.raw', fast='4M',
-                           **options), contents
+        return (
+            self.create(name=name, base='base.raw', fast='4M', **options),
+            contents,
+        )
 
     def busy(self, image, contents, options=None, **daemon_args):
         daemon = self.serve(image, {**EAGER, **(options or {})}, **daemon_args)
@@ -79,7 +84,9 @@ class BusyTestCase(TestCase):
 
     def contents(self, image, image_format='hybrid'):
         out = self.path('contents.raw')
-        iotests.qemu_img('convert', '-f', image_format, '-O', 'raw', image, out)
+        iotests.qemu_img(
+            'convert', '-f', image_format, '-O', 'raw', image, out
+        )
         with open(out, 'rb') as file:
             return file.read()
 
@@ -89,13 +96,15 @@ class BusyTestCase(TestCase):
 
     def run_job(self, daemon, churn, command, arguments, complete=False):
         """Run a block job to its end, under load."""
+
         def reached(status):
-            job, = daemon.cmd('query-jobs')
+            (job,) = daemon.cmd('query-jobs')
             self.assertNotIn('error', job)
             return job['status'] == status
 
-        daemon.cmd(command, {'job-id': 'job', 'auto-dismiss': False,
-                             **arguments})
+        daemon.cmd(
+            command, {'job-id': 'job', 'auto-dismiss': False, **arguments}
+        )
         if complete:
             churn.until(lambda: reached('ready'))
             churn.run(30)

@@ -8,7 +8,15 @@ import struct
 import subprocess
 
 import iotests
-from hybrid_lib import BLOCK, LAZY, MiB, file_node, hybrid_node, noise, wait_until
+from hybrid_lib import (
+    BLOCK,
+    LAZY,
+    MiB,
+    file_node,
+    hybrid_node,
+    noise,
+    wait_until,
+)
 from hybrid_churn import BusyTestCase
 
 # What hybrid_writer.s does
@@ -21,9 +29,18 @@ class Guest(iotests.VM):
     def __init__(self, node, *args):
         super().__init__(path_suffix=f'-{next(_serial)}')
         self._qmp_timer = 120
-        self._args = ['-nodefaults', '-m', '8', '-machine', 'pc,smm=off',
-                      '-blockdev', json.dumps(node), '-device', 'virtio-blk,drive=disk',
-                      *args]
+        self._args = [
+            '-nodefaults',
+            '-m',
+            '8',
+            '-machine',
+            'pc,smm=off',
+            '-blockdev',
+            json.dumps(node),
+            '-device',
+            'virtio-blk,drive=disk',
+            *args,
+        ]
 
     @property
     def _base_args(self):
@@ -39,8 +56,10 @@ class Guest(iotests.VM):
         return self.status()['tiers'][0]
 
     def count(self):
-        count = int(self.hmp(f'xp/wx {COUNT_ADDRESS}')['return'].split()[1], 16)
-        assert count != 0xffffffff, 'the guest has met an error or wrong data'
+        count = int(
+            self.hmp(f'xp/wx {COUNT_ADDRESS}')['return'].split()[1], 16
+        )
+        assert count != 0xFFFFFFFF, 'the guest has met an error or wrong data'
         return count
 
     def write_a_round(self):
@@ -49,18 +68,25 @@ class Guest(iotests.VM):
         wait_until(lambda: self.count() >= goal, 'the guest')
 
     def enable(self, *capabilities):
-        self.cmd('migrate-set-capabilities', capabilities=[
-            {'capability': name, 'state': True} for name in capabilities])
+        self.cmd(
+            'migrate-set-capabilities',
+            capabilities=[
+                {'capability': name, 'state': True} for name in capabilities
+            ],
+        )
 
     def await_migration(self, status):
         def reached():
             now = self.cmd('query-migrate')
             assert now.get('status') != 'failed' or status == 'failed', now
             return now.get('status') == status
+
         wait_until(reached, f'the migration to be {status}')
 
     def await_running(self):
-        wait_until(lambda: self.cmd('query-status')['running'], 'the guest to run')
+        wait_until(
+            lambda: self.cmd('query-status')['running'], 'the guest to run'
+        )
 
     def settle(self):
         wait_until(lambda: not self.status()['pending-bytes'], 'the mover')
@@ -68,12 +94,17 @@ class Guest(iotests.VM):
 
 class ClusterTestCase(BusyTestCase):
     def disk_contents(self):
-        """The guest's program, its zeroed blocks, and data that it leaves alone."""
+        """The guest's program, zeroes for it, and data it leaves alone."""
         source = os.path.join(os.path.dirname(__file__), 'hybrid_writer.s')
         subprocess.run(['as', '-o', self.path('o'), source], check=True)
-        subprocess.run(['objcopy', '-O', 'binary', '-j', '.text', self.path('o')], check=True)
+        subprocess.run(
+            ['objcopy', '-O', 'binary', '-j', '.text', self.path('o')],
+            check=True,
+        )
         with open(self.path('o'), 'rb') as sector:
-            return sector.read().ljust(2 * MiB, b'\0') + noise(self.SIZE - 2 * MiB)
+            return sector.read().ljust(2 * MiB, b'\0') + noise(
+                self.SIZE - 2 * MiB
+            )
 
     def blank_tier(self, name):
         return file_node(self.raw_file(name, b''))
@@ -125,7 +156,9 @@ class ClusterTestCase(BusyTestCase):
         first.write_a_round()
         self.assertGreater(first.tier()['dirty-bytes'], 0)
 
-        second = self.destination(home, {**options, 'fast': self.blank_tier('second.fast')})
+        second = self.destination(
+            home, {**options, 'fast': self.blank_tier('second.fast')}
+        )
         self.migrate(first, second)
         self.assertGreater(second.tier()['dirty-bytes'], 0)
 

@@ -53,7 +53,8 @@ static void coroutine_fn co_read_row(Worker *w, int64_t stripe)
 {
     int64_t row = stripe - w->index * STRIPE;
 
-    check(!blk_co_pread(blk, row, sizeof(w->buf), w->buf, 0), "Read error", row);
+    check(!blk_co_pread(blk, row, sizeof(w->buf), w->buf, 0), "Read error",
+          row);
     check(!memcmp(w->buf + (stripe - row), model + stripe, STRIPE),
           "Wrong data", stripe);
 }
@@ -96,7 +97,8 @@ static void coroutine_fn worker_entry(void *opaque)
 
     for (unsigned i = 0; i < requests / WORKERS; i++) {
         int rows = g_rand_boolean(w->dice) ? 1 : size / sizeof(w->buf);
-        int64_t stripe = g_rand_int_range(w->dice, 0, rows) * WORKERS + w->index;
+        int64_t row = g_rand_int_range(w->dice, 0, rows);
+        int64_t stripe = row * WORKERS + w->index;
         int first = g_rand_int_range(w->dice, 0, sectors);
         int count = g_rand_int_range(w->dice, 1, sectors - first + 1);
         int64_t offset = stripe * STRIPE + first * BDRV_SECTOR_SIZE;
@@ -212,7 +214,8 @@ int main(int argc, char **argv)
     open_disk(argv[1], BDRV_O_RDWR | BDRV_O_UNMAP);
     check(size >= 2 * MiB, "The disk ends", size);
     model = read_disk();
-    blk_set_aio_context(blk, iothread_get_aio_context(threads[0]), &error_fatal);
+    blk_set_aio_context(blk, iothread_get_aio_context(threads[0]),
+                        &error_fatal);
     run_workers(threads);
     blk_set_aio_context(blk, qemu_get_aio_context(), &error_fatal);
     blk_unref(blk);
