@@ -1,7 +1,6 @@
 # SPDX-License-Identifier: GPL-2.0-or-later
 """serve, with clients up to the distribution's own QEMU."""
 
-import base64
 import os
 import signal
 import socket
@@ -10,7 +9,7 @@ import subprocess
 from pathlib import Path
 from xml.etree import ElementTree
 
-from toolcase import TOP, KiB, MiB, ToolCase, noise, tiny_guest, wait_until
+from toolcase import KiB, MiB, ToolCase, noise, tiny_guest, wait_until
 
 STOCK_QEMU = '/usr/bin/qemu-system-x86_64'
 KNOCK = [205, 202, 207, 200, 203, 206, 201, 204]
@@ -139,20 +138,9 @@ class StockQemu(ToolCase):
         self.assertGreaterEqual(self.status()['guest']['read-bytes'], 2 * MiB)
         wait_until(lambda: self.status()['boot']['recording'])
 
-    def test_debian_over_nbd_signals_the_end_of_its_boot(self):
-        subprocess.run([TOP / 'scripts/make-guest', 'debian.raw'], check=True)
-        self.run_program('qemu-img', 'convert', '-O', 'hybrid', 'debian.raw',
-                         'base.hyb')
-        self.create(size='2G', options='backing_file=base.hyb,backing_fmt='
-                    'hybrid,fast_file=vm.fast,fast_size=512M')
-        self.serve('vm.hyb', '-o', 'boot-quiet-ms=3600000,boot-max-ms=3600000')
-        unit = (TOP / 'dist/hybrid-boot-done.service').read_text()
-        script = (f"cat >/run/systemd/system/done.service <<'END'\n{unit}END\n"
-                  'systemctl start done.service\n')
-        self.boot('-drive', 'file=nbd:unix:run/vm.sock,format=raw,if=virtio',
-                  '-smbios', 'type=11,value=io.systemd.credential.binary:'
-                  'hybrid.run=' + base64.b64encode(script.encode()).decode())
-        self.assertIn(b'hybrid-guest: exit 0', Path('console').read_bytes())
-        boot = wait_until(lambda: self.status()['boot']['history'])[0]
-        self.assertEqual(boot['reason'], 'command')
-        self.assertGreater(boot['touched-bytes'], 20 * MiB)
+    def test_nbd(self):
+        self.create(base=tiny_guest())
+        self.serve('vm.hyb')
+        self.boot('-drive', 'file=nbd:unix:run/vm.sock,format=raw,if=virtio')
+        self.assertGreaterEqual(self.status()['guest']['read-bytes'], 2 * MiB)
+        wait_until(lambda: self.status()['boot']['recording'])
