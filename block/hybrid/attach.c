@@ -2,8 +2,8 @@
 /*
  * Opening an image's tiers, and loading its stores
  *
- * A tier that is absent, stale or another image's is left alone.  The image does
- * without it, unless home says that it is needed.
+ * A tier that is absent, stale or another image's is left alone.  The image
+ * does without it, unless home says that it is needed.
  */
 
 #include "qemu/osdep.h"

@@ -3,8 +3,9 @@
  * The base: reading it, and noticing when it is another
  *
  * A tier that holds copies from the base also holds the base's stamp.  For a
- * sealed image that is its content id, and for a file its inode, size and times.
- * Anything else may change unseen, so its stamp lasts only while it is open.
+ * sealed image that is its content id, and for a file its inode, size and
+ * times.  Anything else may change unseen, so its stamp lasts only while it is
+ * open.
  */
 
 #include "qemu/osdep.h"

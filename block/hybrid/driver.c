@@ -404,7 +404,8 @@ hybrid_co_get_info(BlockDriverState *bs, BlockDriverInfo *info)
 }
 
 /* Only a base in a local file can be asked for its id from here. */
-static void GRAPH_RDLOCK record_base_id(BlockDriverState *bs, HybridSuper *super)
+static void GRAPH_RDLOCK
+record_base_id(BlockDriverState *bs, HybridSuper *super)
 {
     g_autofree HybridSuper *base = g_new(HybridSuper, 1);
     g_autofree char *path = NULL;

@@ -41,7 +41,8 @@ static void save_pins(BDRVHybridState *s)
 {
     HybridLog *log = &s->home.log;
 
-    hybrid_log_set_section(log, MANUAL_PINS, hybrid_set_encode(&s->pins.manual));
+    hybrid_log_set_section(log, MANUAL_PINS,
+                           hybrid_set_encode(&s->pins.manual));
     hybrid_log_set_section(log, BOOT_SET,
                            hybrid_set_encode(&s->pins.boot.pinned));
     hybrid_log_set_section(log, BOOT_HISTORY,

@@ -2,9 +2,9 @@
 /*
  * A store: one file, with its superblock, log, allocator and map
  *
- * Home and every tier are stores.  All stores of an image share one mutex, which
- * guards what they hold in memory and is never held across I/O.  Functions that
- * can yield are called without it.
+ * Home and every tier are stores.  All stores of an image share one mutex,
+ * which guards what they hold in memory and is never held across I/O.
+ * Functions that can yield are called without it.
  */
 
 #ifndef BLOCK_HYBRID_STORE_H

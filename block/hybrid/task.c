@@ -60,7 +60,8 @@ int hybrid_run(BDRVHybridState *s, HybridCoFunc *func, void *opaque,
 
     GLOBAL_STATE_CODE();
     assert(!qemu_in_coroutine());
-    aio_co_enter(qemu_get_aio_context(), qemu_coroutine_create(run_entry, &run));
+    aio_co_enter(qemu_get_aio_context(),
+                 qemu_coroutine_create(run_entry, &run));
     AIO_WAIT_WHILE_UNLOCKED(NULL, !run.done);
     return run.ret;
 }

@@ -2,8 +2,8 @@
 /*
  * The map of home and of the archive
  *
- * Most extents are absent, all zeroes, or all data in one master block, and take
- * four bytes.  Any other is in parts: each of its blocks is absent, zero,
+ * Most extents are absent, all zeroes, or all data in one master block, and
+ * take four bytes.  Any other is in parts: each of its blocks is absent, zero,
  * compressed, or valid.  A valid block lies in the small page that covers it,
  * or else at its own offset in the extent's main page, a master block.
  *

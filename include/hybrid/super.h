@@ -2,8 +2,8 @@
 /*
  * The superblock of a store
  *
- * There are two replicas of two copies each.  Generation N goes to copy N % 2 of
- * both replicas, so a torn update leaves generation N - 1 whole, and one
+ * There are two replicas of two copies each.  Generation N goes to copy N % 2
+ * of both replicas, so a torn update leaves generation N - 1 whole, and one
  * destroyed copy leaves its twin.
  */
 

@@ -60,8 +60,11 @@ def checkpatch(path: Path) -> str:
         ['perl', QEMU / 'scripts/checkpatch.pl', '--no-tree', '--terse',
          '--no-summary', '--color=never', '-f', path.relative_to(folder)],
         cwd=folder, check=False, text=True, capture_output=True)
-    # Warnings do not show in its exit status, and count all the same.
-    return result.stdout + (result.stderr if result.returncode else '')
+    # Warnings do not show in its exit status, and count all the same.  Only
+    # this one cannot be heeded: the plain parts have no CONFIG_ macros.
+    complaints = re.sub(r'.*WARNING: architecture specific defines.*\n', '',
+                        result.stdout)
+    return complaints + (result.stderr if result.returncode else '')
 
 
 @functools.cache

@@ -173,8 +173,8 @@ static const char *begin_commit(HybridReplay *replay, uint64_t next)
                                                       NULL;
 
     if (!intact) {
-        problem = hybrid_replay_note_damage(replay,
-                                            "the log is damaged before its end");
+        problem = hybrid_replay_note_damage(replay, "the log is damaged "
+                                            "before its end");
     }
     replay->commit = next;
     replay->commit_end = 0;
