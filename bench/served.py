@@ -1,0 +1,68 @@
+# SPDX-License-Identifier: GPL-2.0-or-later
+"""An image in a storage daemon, and playing requests on it over NBD."""
+
+import contextlib
+import json
+import socket
+import subprocess
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import nbd  # type: ignore
+
+from tracefile import PROGRAMS, Request
+
+
+class Monitor:
+    def __init__(self, connection: socket.socket) -> None:
+        self._file = connection.makefile('rw')
+        self.command('qmp_capabilities')
+
+    def command(self, name: str, arguments: object = None) -> Any:
+        print(json.dumps({'execute': name, 'arguments': arguments or {}}),
+              file=self._file, flush=True)
+        for reply in map(json.loads, self._file):
+            if 'error' in reply:
+                raise OSError(f'{name}: {reply["error"]["desc"]}')
+            if 'return' in reply:
+                return reply['return']
+        raise OSError('the storage daemon has ended')
+
+    def status(self) -> Any:
+        return self.command('query-hybrid', {'node-name': 'disk'})
+
+
+@contextlib.contextmanager
+def serve(node: dict[str, object], folder: Path) -> Iterator[Monitor]:
+    ours, theirs = socket.socketpair()
+    with ours, subprocess.Popen(
+            [PROGRAMS / 'qemu-storage-daemon',
+             '--blockdev', json.dumps({'node-name': 'disk', **node}),
+             '--nbd-server', 'addr.type=unix,addr.path=nbd',
+             '--export', 'nbd,id=disk,node-name=disk,writable=on',
+             '--chardev', f'socket,id=qmp,fd={theirs.fileno()}',
+             '--monitor', 'qmp'],
+            pass_fds=[theirs.fileno()], cwd=folder) as daemon:
+        theirs.close()
+        try:
+            yield Monitor(ours)
+        finally:
+            daemon.terminate()
+
+
+def play(requests: list[Request], address: Path) -> None:
+    """No two writes of a sector are equal, so that none is spared."""
+    disk = nbd.NBD()
+    disk.set_request_structured_replies(False)
+    disk.set_pread_initialize(False)
+    disk.set_export_name('disk')
+    disk.connect_unix(str(address))
+    for number, (op, offset, length) in enumerate(requests, 1):
+        if op == 'R':
+            disk.pread(length, offset)
+        elif op == 'W':
+            disk.pwrite(number.to_bytes(8, 'little') * (length // 8), offset)
+        else:
+            disk.flush()
+    disk.shutdown()
