@@ -8,7 +8,6 @@
 #include <fcntl.h>
 #include <stdint.h>
 #include <stdio.h>
-#include <stdlib.h>
 #include <unistd.h>
 
 #define MAX_REQUEST (32 << 20)
@@ -35,14 +34,11 @@ static int play(int fd, char op, off_t offset, ssize_t length)
 int main(int argc, char **argv)
 {
     int fd = argc == 2 ? open(argv[1], O_RDWR | O_DIRECT) : -1;
-    char line[64];
+    long offset, length;
+    char op;
 
-    while (fd >= 0 && fgets(line, sizeof(line), stdin)) {
-        char *end;
-        off_t offset = strtoll(line + 1, &end, 10);
-        ssize_t length = strtoll(end, NULL, 10);
-
-        if (length > MAX_REQUEST || play(fd, line[0], offset, length) < 0) {
+    while (fd >= 0 && scanf(" %c %ld %ld", &op, &offset, &length) == 3) {
+        if (length > MAX_REQUEST || play(fd, op, offset, length) < 0) {
             fd = -1;
         }
     }

@@ -263,7 +263,7 @@ static double cpu_seconds(void)
     struct timespec time;
 
     clock_gettime(CLOCK_PROCESS_CPUTIME_ID, &time);
-    return time.tv_sec + time.tv_nsec * 1e-9;
+    return time.tv_sec + time.tv_nsec / 1e9;
 }
 
 static long resident_kib(void)
@@ -325,9 +325,9 @@ int main(int argc, char **argv)
     qsort(latency_ns, job.count, sizeof(*latency_ns), compare_latencies);
     printf("{\"requests\": %" PRId64 ", \"seconds\": %.6f, \"cpu\": %.6f, "
            "\"open\": %.6f, \"memory-kib\": %ld, \"p50-us\": %.1f, "
-           "\"p99-us\": %.1f}\n", (int64_t)job.count, run_ns * 1e-9, cpu,
-           open_ns * 1e-9, memory, latency_ns[job.count / 2] * 1e-3,
-           latency_ns[job.count * 99 / 100] * 1e-3);
+           "\"p99-us\": %.1f}\n", (int64_t)job.count, run_ns / 1e9, cpu,
+           open_ns / 1e9, memory, latency_ns[job.count / 2] / 1e3,
+           latency_ns[job.count * 99 / 100] / 1e3);
     fflush(stdout);
     if (job.crash) {
         _exit(blk_flush(blk) < 0);

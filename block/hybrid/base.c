@@ -92,7 +92,8 @@ stamp_node(GChecksum *sum, BlockDriverState *bs, uint64_t nonce)
     }
 }
 
-static GBytes * GRAPH_RDLOCK make_stamp(BDRVHybridState *s)
+static GBytes * GRAPH_RDLOCK
+make_stamp(BDRVHybridState *s)
 {
     g_autoptr(GChecksum) sum = g_checksum_new(G_CHECKSUM_SHA256);
     uint8_t digest[HYBRID_DIGEST_SIZE];

@@ -20,16 +20,13 @@
 #include "newfile.h"
 #include "resize.h"
 
-#define TIER_OPTS(tier, what)                                               \
-    {                                                                       \
-        .name = tier "_file",                                               \
-        .type = QEMU_OPT_STRING,                                            \
-        .help = "File or device for " what,                                 \
-    }, {                                                                    \
-        .name = tier "_size",                                               \
-        .type = QEMU_OPT_SIZE,                                              \
-        .help = "Most that " tier "_file may take, metadata included",      \
-    }
+#define TIER_FILE_OPT(tier, what)                                           \
+    { .name = tier "_file", .type = QEMU_OPT_STRING,                        \
+      .help = "File or device for " what }
+
+#define TIER_SIZE_OPT(tier)                                                 \
+    { .name = tier "_size", .type = QEMU_OPT_SIZE,                          \
+      .help = "Most that " tier "_file may take, metadata included" }
 
 QemuOptsList hybrid_create_opts = {
     .name = "hybrid-create-opts",
@@ -60,10 +57,14 @@ QemuOptsList hybrid_create_opts = {
             .type = QEMU_OPT_STRING,
             .help = "Preallocation mode (off, metadata, falloc, full)",
         },
-        TIER_OPTS("fast", "the fast tier, on an SSD"),
-        TIER_OPTS("ram", "a volatile tier above the fast one"),
-        TIER_OPTS("warm", "a tier between the fast one and the image"),
-        TIER_OPTS("archive", "a tier that takes unused data, compressed"),
+        TIER_FILE_OPT("fast", "the fast tier, on an SSD"),
+        TIER_SIZE_OPT("fast"),
+        TIER_FILE_OPT("ram", "a volatile tier above the fast one"),
+        TIER_SIZE_OPT("ram"),
+        TIER_FILE_OPT("warm", "a tier between the fast one and the image"),
+        TIER_SIZE_OPT("warm"),
+        TIER_FILE_OPT("archive", "a tier that takes unused data, compressed"),
+        TIER_SIZE_OPT("archive"),
         { /* end of list */ }
     },
 };

@@ -310,7 +310,7 @@ hybrid_co_stop_writing(BDRVHybridState *s, bool complete, Error **errp)
     }
     hybrid_mover_co_stop(s);
     while (hybrid_co_promote_step(s)) {
-        continue;
+        /* What a boot has just read is worth the wait. */
     }
     WITH_QEMU_LOCK_GUARD(&s->lock) {
         hybrid_pins_end_boot(s, HYBRID_BOOT_INTERRUPTED);

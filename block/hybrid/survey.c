@@ -216,6 +216,7 @@ HybridMap *hybrid_control_map(BlockDriverState *bs, int64_t offset,
     }
     survey.span = hybrid_span(offset, length);
     survey.cell_blocks = pow2ceil(DIV_ROUND_UP(survey.span.count, cells));
+    assert(survey.cell_blocks);
     count = DIV_ROUND_UP(survey.span.count, survey.cell_blocks);
     survey.cells = g_new0(Cell, count);
     for (uint64_t i = 0; i < count; i++) {

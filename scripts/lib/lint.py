@@ -74,7 +74,7 @@ def compile_flags() -> dict[Path, tuple[Path, list[str]]]:
     for folder in (BUILD / 'qemu-build', BUILD):
         database = json.loads((folder / 'compile_commands.json').read_text())
         for entry in database:
-            if folder != BUILD and 'hybrid' not in entry['file']:
+            if folder != BUILD and 'hybrid' not in entry['output']:
                 continue
             words = shlex.split(entry['command'])
             flags = [word for before, word in zip([''] + words, words)
@@ -110,9 +110,12 @@ def clang_tidy(path: Path) -> str:
     passed = BUILD / 'lint-cache' / key.hexdigest()
     if passed.exists():
         return ''
+    # Debian 12's clang does not see a guard release the graph lock.
+    guards = re.search(r'GRAPH_RDLOCK_GUARD\(', path.read_text())
     complaints = run('clang-tidy', '--quiet', path,
                      f'--config-file={TOP}/.clang-tidy', '--', *flags,
-                     '-Wthread-safety', '-Xclang', '-analyzer-config',
+                     '-Wno-thread-safety' if guards else '-Wthread-safety',
+                     '-Xclang', '-analyzer-config',
                      '-Xclang', 'max-nodes=30000', cwd=folder)
     if not complaints:
         passed.parent.mkdir(exist_ok=True)

@@ -195,7 +195,7 @@ static ToolStatus run(const ToolArgs *args, Error **errp)
     do {
         free_samples(view.before, args->count);
         view.before = view.now;
-        view.now = g_new(ToolSample, args->count);
+        view.now = g_new0(ToolSample, args->count);
         for (int i = 0; i < args->count; i++) {
             take_sample(&view.now[i], args->operands[i], args);
         }

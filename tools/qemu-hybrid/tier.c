@@ -174,6 +174,7 @@ static QDict *options_for_move(const Change *c)
     QDict *file = qdict_new();
     struct stat st;
 
+    assert(c->file);
     qdict_put_str(file, "driver", stat(c->file, &st) == 0 &&
                                   S_ISBLK(st.st_mode) ? "host_device" : "file");
     qdict_put_str(file, "filename", c->file);

@@ -6,7 +6,7 @@
 #include "hybrid/plain.h"
 
 #include <xxhash.h>
-#if defined(__x86_64__) && __has_include(<xxh_x86dispatch.h>)
+#if defined(__x86_64__) && __has_include("xxh_x86dispatch.h")
 #include <xxh_x86dispatch.h>
 #endif
 
