@@ -116,8 +116,9 @@ static uint64_t shuffle(uint64_t x, uint64_t places)
 static uint64_t skewed_rank(uint64_t random)
 {
     double uniform = ldexp(random >> 11, -53);
+    uint64_t places = job.hot / job.size;
 
-    return pow(job.hot / job.size + 1, uniform) - 1;
+    return pow(places + 1, uniform) - 1;
 }
 
 static Request make_request(uint64_t number)
@@ -287,6 +288,7 @@ int main(int argc, char **argv)
     AioContext *contexts[MAX_THREADS];
     int64_t start, open_ns, run_ns;
     long memory;
+    size_t median, tail;
     double cpu;
 
     parse_arguments(&argc, &argv);
@@ -323,11 +325,13 @@ int main(int argc, char **argv)
     memory = resident_kib() - memory;
 
     qsort(latency_ns, job.count, sizeof(*latency_ns), compare_latencies);
+    median = job.count / 2;
+    tail = job.count * 99 / 100;
     printf("{\"requests\": %" PRId64 ", \"seconds\": %.6f, \"cpu\": %.6f, "
            "\"open\": %.6f, \"memory-kib\": %ld, \"p50-us\": %.1f, "
            "\"p99-us\": %.1f}\n", (int64_t)job.count, run_ns / 1e9, cpu,
-           open_ns / 1e9, memory, latency_ns[job.count / 2] / 1e3,
-           latency_ns[job.count * 99 / 100] / 1e3);
+           open_ns / 1e9, memory, latency_ns[median] / 1e3,
+           latency_ns[tail] / 1e3);
     fflush(stdout);
     if (job.crash) {
         _exit(blk_flush(blk) < 0);

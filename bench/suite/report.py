@@ -99,8 +99,8 @@ def plot(rows: list[Row], path: Path) -> None:
 def update_docs(docs: Path, name: str, rows: list[Row]) -> None:
     """Replace the table that follows `<!-- bench/run NAME -->`."""
     page = docs / 'performance.md'
-    text, found = re.subn(rf'(<!-- bench/run {name} -->\n)(\|.*\n)*',
-                          lambda match: match[1] + table(rows),
+    mark = f'<!-- bench/run {name} -->\n'
+    text, found = re.subn(rf'{mark}(\|.*\n)*', lambda _: mark + table(rows),
                           page.read_text(encoding='utf-8'))
     if not found:
         raise OSError(f'{page} has no place for the table {name}')

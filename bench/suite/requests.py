@@ -91,7 +91,7 @@ def skewed_io(rig: Rig) -> Iterator[Row]:
     """The fast disk is the real file system: on tmpfs a flush is free."""
     size, hot = rig.size(GiB), rig.size(32 * MiB)
     fast, slow = 'qcow2, all fast', 'qcow2, all slow'
-    job = {'pattern': 'skewed', 'hot': hot, 'writes': 30, 'flush': True}
+    job = {'pattern': 'skewed', 'hot': hot, 'writes': 30}
 
     with ModelDisk(rig.programs, rig.fast / 'slow', rig.fast / 'view') as disk:
         source = written_base(rig, size, rig.fast)
@@ -107,12 +107,12 @@ def skewed_io(rig: Rig) -> Iterator[Row]:
         # Warm up before the disk is slow, which only saves time.
         for name in fast, TIERED:
             rig.load(images[name], count=hot // 128, depth=8, seed=1,
-                     **{**job, 'flush': False})
+                     **job)
         for name in slow, TIERED:
             images[name] = on_model(disk, images[name])
         yield Row('70% reads, 30% flushed writes', rig.interleave(
             images, lambda name: rig.rate(
-                images[name], seed=next(rig.serial) + 2,
+                images[name], seed=next(rig.serial) + 2, flush=True,
                 count=rig.count(100 if name == slow else 10_000), **job)),
             [Target(TIERED, fast, 0.9), Target(TIERED, slow, 20)])
 

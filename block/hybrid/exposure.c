@@ -23,8 +23,7 @@ bool hybrid_is_encrypted(BlockDriverState *bs)
 }
 
 /* An encrypted node's own name is a page of JSON. */
-static const char * GRAPH_RDLOCK
-short_name(BlockDriverState *bs)
+static GRAPH_RDLOCK const char *short_name(BlockDriverState *bs)
 {
     while (bdrv_primary_bs(bs)) {
         bs = bdrv_primary_bs(bs);

@@ -31,7 +31,7 @@
     X("archive-after",  archive_after,  NUMBER, 30 * DAY_S, 36500 * DAY_S)  \
     X("mover-paused",   mover_paused,   BOOL,   false,      true)
 
-#define AS_NAME(name, ...) (name),
+#define AS_NAME(name, ...) "" name,
 #define AS_DESC(name, member, type, ...) { name, QEMU_OPT_##type },
 #define AS_RANGE(name, member, type, initial, max) \
     { offsetof(HybridTuning, member), initial, max },

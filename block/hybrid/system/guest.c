@@ -12,8 +12,7 @@
 #include "system/system.h"
 
 /* The hybrid node that a device writes to, through any filters. */
-static BlockDriverState * GRAPH_RDLOCK
-guest_disk(BlockBackend *blk)
+static GRAPH_RDLOCK BlockDriverState *guest_disk(BlockBackend *blk)
 {
     BlockDriverState *bs = blk_get_attached_dev(blk) ? blk_bs(blk) : NULL;
 
