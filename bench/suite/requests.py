@@ -66,7 +66,7 @@ def first_writes(rig: Rig) -> Iterator[Row]:
         base = written_base(rig, size, folder)
 
         def once(name: str) -> float:
-            image = rig.create(name, size, folder, base, tier_size=size // 4)
+            image = rig.create(name, size, folder, base, tier_size=size // 2)
             rate = rig.rate(image, pattern='once', count=rig.count(count),
                             writes=100, flush=flush)
             image.remove()
@@ -83,7 +83,9 @@ def first_writes(rig: Rig) -> Iterator[Row]:
 
 
 def on_model(disk: ModelDisk, image: Image) -> Image:
-    return Image(image.format, disk.path / image.path.name,
+    """Renames it, or its tier would take the view for a copy."""
+    moved = image.path.rename(image.path.with_suffix('.slow'))
+    return Image(image.format, disk.path / moved.name,
                  image.options + ',file.cache.direct=on', image.tier)
 
 
@@ -102,7 +104,8 @@ def skewed_io(rig: Rig) -> Iterator[Row]:
                                tier_folder=rig.disk),
         }
         for image in images.values():
-            rig.run('qemu-img', 'convert', '-n', source, image.path)
+            rig.run('qemu-img', 'convert', '-n', '-O', image.format, source,
+                    image.path)
 
         # Warm up before the disk is slow, which only saves time.
         for name in fast, TIERED:
@@ -130,7 +133,8 @@ def mover_latency(rig: Rig) -> Iterator[Row]:
             if span > size:
                 rig.run('qemu-io', '-c', f'write {size} {span - size}',
                         image.path)
-            result = rig.load(on_model(disk, image).having(modes[mode]),
+            image = on_model(disk, image)
+            result = rig.load(image.having(modes[mode]),
                               span=span, writes=30 if span == size else 1,
                               count=rig.count(5000 if span == size else 400),
                               pause=200)

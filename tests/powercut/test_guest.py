@@ -58,18 +58,20 @@ class KilledGuest(unittest.TestCase):
 
     def test_file_system_is_sound_and_has_what_was_synced(self):
         folder = Path(self.enterContext(tempfile.TemporaryDirectory()))
-        base, image, raw = (folder / name
-                            for name in ('base.raw', 'vm.hyb', 'after.raw'))
+        base, image, root = (folder / name
+                             for name in ('base.raw', 'vm.hyb', 'root.raw'))
         run(TOP / 'scripts/make-guest', base)
         run(BIN / 'qemu-img', 'create', '-f', 'hybrid', '-b', base,
             '-F', 'raw', '-o', 'fast_file=vm.fast,fast_size=16M', image)
         durable = self.kill_at_work(image, folder / 'console')
 
         run(BIN / 'qemu-img', 'check', image)
-        run(BIN / 'qemu-img', 'convert', '-O', 'raw', image, raw)
-        with raw.open('rb') as disk:
+        with base.open('rb') as disk:
             first_sector, = struct.unpack_from('<I', disk.read(512), 454)
-        root = f'{raw}?offset={first_sector * 512}'
+        # e2fsck forgets an offset when it has replayed the journal.
+        run(BIN / 'qemu-img', 'convert', '--image-opts',
+            f'driver=raw,offset={first_sector * 512},file.driver=hybrid,'
+            f'file.file.filename={escape(image)}', root)
         self.assertIn('needs_recovery', run('dumpe2fs', '-h', root))
         run('e2fsck', '-p', '-E', 'journal_only', root)
         run('e2fsck', '-fn', root)
