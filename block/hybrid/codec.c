@@ -20,50 +20,56 @@ typedef struct Job {
     size_t out_size;
 } Job;
 
-static void free_compressor(void *context)
+/*
+ * Setting a context up costs a good part of a chunk, so idle ones are kept.
+ * The last to be used is taken first: its tables are in the processor's cache.
+ */
+static GMutex idle_lock;
+static GQueue idle_compressors;
+static GQueue idle_decompressors;
+
+static void *take_idle(GQueue *idle)
 {
-    ZSTD_freeCCtx(context);
+    g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&idle_lock);
+
+    return g_queue_pop_head(idle);
 }
 
-static void free_decompressor(void *context)
+static void put_idle(GQueue *idle, void *context)
 {
-    ZSTD_freeDCtx(context);
-}
+    g_autoptr(GMutexLocker) locker = g_mutex_locker_new(&idle_lock);
 
-/* Setting a context up costs a good part of a chunk, so threads keep theirs. */
-static GPrivate compressor = G_PRIVATE_INIT(free_compressor);
-static GPrivate decompressor = G_PRIVATE_INIT(free_decompressor);
+    g_queue_push_head(idle, context);
+}
 
 static int zstd_compress(void *opaque)
 {
+    ZSTD_CCtx *context = take_idle(&idle_compressors) ?: ZSTD_createCCtx();
     Job *job = opaque;
     size_t size;
 
-    if (!g_private_get(&compressor)) {
-        g_private_set(&compressor, ZSTD_createCCtx());
-    }
-    if (!g_private_get(&compressor)) {
+    if (!context) {
         return -ENOMEM;
     }
-    size = ZSTD_compressCCtx(g_private_get(&compressor), job->out,
-                             job->out_size, job->in, job->in_size,
-                             ZSTD_CLEVEL_DEFAULT);
+    size = ZSTD_compressCCtx(context, job->out, job->out_size, job->in,
+                             job->in_size, ZSTD_CLEVEL_DEFAULT);
+    put_idle(&idle_compressors, context);
     return ZSTD_isError(size) ? -ENOSPC : size;
 }
 
 static int zstd_decompress(void *opaque)
 {
+    ZSTD_DCtx *context = take_idle(&idle_decompressors) ?: ZSTD_createDCtx();
     Job *job = opaque;
+    size_t size;
 
-    if (!g_private_get(&decompressor)) {
-        g_private_set(&decompressor, ZSTD_createDCtx());
-    }
-    if (!g_private_get(&decompressor)) {
+    if (!context) {
         return -ENOMEM;
     }
-    return ZSTD_decompressDCtx(g_private_get(&decompressor), job->out,
-                               job->out_size, job->in, job->in_size) ==
-           job->out_size ? 0 : -EIO;
+    size = ZSTD_decompressDCtx(context, job->out, job->out_size, job->in,
+                               job->in_size);
+    put_idle(&idle_decompressors, context);
+    return size == job->out_size ? 0 : -EIO;
 }
 
 static z_stream zlib_stream(const Job *job)

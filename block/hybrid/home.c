@@ -72,13 +72,12 @@ static bool plan_write(WriteTask *t, HybridIo *io, HybridHomeWrite how)
     t->first_write = run.kind != HYBRID_RUN_DATA;
     if (t->first_write) {
         unsigned here = hybrid_in_extent(span.block, span.count);
+        unsigned expected = how.expected + here - MIN(here, run.count);
 
-        if (how.tight) {
-            store->extents.stream.count = 0;
-        }
-        run.host_block = hybrid_extents_place(&store->extents, &t->span,
-                                              how.expected + here -
-                                              MIN(here, run.count));
+        run.host_block =
+            how.tight ? hybrid_extents_place_tight(&store->extents, &t->span) :
+                        hybrid_extents_place(&store->extents, &t->span,
+                                             expected);
         if (!run.host_block) {
             return false;
         }

@@ -107,6 +107,9 @@ uint64_t hybrid_extents_next_with_space(const HybridExtents *map,
  */
 uint64_t hybrid_extents_place(HybridExtents *map, HybridSpan *span,
                               unsigned expected);
+
+/* The same among compressed chunks, where a main page would stay half empty. */
+uint64_t hybrid_extents_place_tight(HybridExtents *map, HybridSpan *span);
 void hybrid_extents_settle(HybridExtents *map, HybridSpan span, bool written);
 
 /* Makes the master block at @offset the main page, unless there is one. */

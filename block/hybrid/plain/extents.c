@@ -378,7 +378,7 @@ static bool deserves_main_page(const HybridParts *parts, unsigned wanted)
     for (unsigned i = 0; i < parts->nr_pages; i++) {
         wanted += page_blocks(parts->pages[i]);
     }
-    return wanted >= DENSE_BLOCKS || parts->nr_pages == HYBRID_MAX_SMALL_PAGES;
+    return wanted >= DENSE_BLOCKS;
 }
 
 /* Adds a page for @wanted blocks from @first on, as far as those have none. */
@@ -416,8 +416,8 @@ static void add_small_page(HybridExtents *map, HybridParts **parts,
     };
 }
 
-uint64_t hybrid_extents_place(HybridExtents *map, HybridSpan *span,
-                              unsigned expected)
+static uint64_t place(HybridExtents *map, HybridSpan *span, unsigned expected,
+                      bool tight)
 {
     uint64_t index = span->block / HYBRID_EXTENT_BLOCKS;
     unsigned first = span->block % HYBRID_EXTENT_BLOCKS;
@@ -425,7 +425,7 @@ uint64_t hybrid_extents_place(HybridExtents *map, HybridSpan *span,
     HybridParts *parts;
     uint64_t host_block;
 
-    if (span->block != map->stream.block + map->stream.count) {
+    if (tight || span->block != map->stream.block + map->stream.count) {
         map->stream = (HybridSpan) { span->block, 0 };
     }
     hybrid_log_update_reserve(map->log);
@@ -435,8 +435,8 @@ uint64_t hybrid_extents_place(HybridExtents *map, HybridSpan *span,
         /* A stream is likely to go on for as long again. */
         unsigned wanted = MAX(count, MIN(map->stream.count, DENSE_BLOCKS));
 
-        if (map->main_pages_only ||
-            deserves_main_page(parts, wanted + expected)) {
+        if (map->main_pages_only || parts->nr_pages == HYBRID_MAX_SMALL_PAGES ||
+            (!tight && deserves_main_page(parts, wanted + expected))) {
             parts->main = hybrid_space_alloc_page(map->log->space,
                                                   HYBRID_PAGE_ORDERS) /
                           HYBRID_EXTENT_SIZE;
@@ -453,6 +453,17 @@ uint64_t hybrid_extents_place(HybridExtents *map, HybridSpan *span,
     }
     close_extent(map, index, parts);
     return host_block;
+}
+
+uint64_t hybrid_extents_place(HybridExtents *map, HybridSpan *span,
+                              unsigned expected)
+{
+    return place(map, span, expected, false);
+}
+
+uint64_t hybrid_extents_place_tight(HybridExtents *map, HybridSpan *span)
+{
+    return place(map, span, 0, true);
 }
 
 bool hybrid_extents_give_main(HybridExtents *map, uint64_t index,
