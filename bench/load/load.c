@@ -39,6 +39,7 @@ static struct {
     int threads;
     int pause_us;
     int seed;
+    gboolean irregular;
     gboolean flush;
     gboolean zeroes;
     gboolean crash;
@@ -65,6 +66,8 @@ static const GOptionEntry entries[] = {
       "Submit from iothreads, not from the main loop", "N" },
     { "pause", 0, 0, G_OPTION_ARG_INT, &job.pause_us,
       "After each request", "MICROSECONDS" },
+    { "irregular", 0, 0, G_OPTION_ARG_NONE, &job.irregular,
+      "Pauses are exponentially distributed" },
     { "seed", 0, 0, G_OPTION_ARG_INT, &job.seed, "For the offsets", "N" },
     { "zeroes", 0, 0, G_OPTION_ARG_NONE, &job.zeroes,
       "Write buffers full of zeroes" },
@@ -163,6 +166,13 @@ static void coroutine_fn submit(Request request, uint8_t *buf, uint64_t stamp)
     }
 }
 
+static int64_t pause_ns(uint64_t number)
+{
+    double uniform = ldexp((mix(mix(number)) >> 11) + 1, -53);
+
+    return job.pause_us * 1e3 * (job.irregular ? -log(uniform) : 1);
+}
+
 static void coroutine_fn worker(void *opaque)
 {
     QEMU_AUTO_VFREE uint8_t *buf = blk_blockalign(blk, job.size);
@@ -178,7 +188,7 @@ static void coroutine_fn worker(void *opaque)
                                                    UINT32_MAX);
         }
         if (job.pause_us) {
-            qemu_co_sleep_ns(QEMU_CLOCK_REALTIME, job.pause_us * 1000ll);
+            qemu_co_sleep_ns(QEMU_CLOCK_REALTIME, pause_ns(number));
         }
     }
     qatomic_dec(&workers);
@@ -247,10 +257,11 @@ static void parse_arguments(int *argc, char ***argv)
 static void open_image(const char *text)
 {
     QDict *options = keyval_parse(text, NULL, NULL, &error_fatal);
+    bool read_only;
 
     qdict_flatten(options);
-    blk = blk_new_open(NULL, NULL, options,
-                       qdict_haskey(options, "read-only") ? 0 : BDRV_O_RDWR,
+    read_only = !g_strcmp0(qdict_get_try_str(options, "read-only"), "on");
+    blk = blk_new_open(NULL, NULL, options, read_only ? 0 : BDRV_O_RDWR,
                        &error_fatal);
     blk_set_enable_write_cache(blk, true);
     job.span = job.span ? job.span : blk_getlength(blk);

@@ -121,31 +121,42 @@ def skewed_io(rig: Rig) -> Iterator[Row]:
 
 
 def mover_latency(rig: Rig) -> Iterator[Row]:
-    size = rig.size(64 * MiB)
-    modes = {'mover paused': 'mover-paused=on',
-             'mover working': 'dirty-share=0'}
+    """All of the tier's data is dirty, and the mover writes it back."""
+    size = rig.size(32 * MiB)
+    paused, working = 'mover paused', 'mover working'
+    modes = {paused: 'mover-paused=on', working: 'dirty-share=0'}
+    hits = {'span': size, 'writes': 30, 'count': rig.count(4000)}
+    loads: dict[str, dict[str, int]] = {
+        'all hits': hits,
+        'all hits, irregular pauses': hits | {'irregular': True},
+        'half of the reads miss': {'span': 2 * size, 'writes': 1,
+                                   'count': rig.count(400)},
+    }
 
     with ModelDisk(rig.programs, rig.fast / 'slow', rig.fast / 'view') as disk:
-        def measure(mode: str, span: int) -> float:
+        def measure(mode: str, job: dict[str, int],
+                    moved: list[float]) -> float:
             image = rig.create(TIERED, 16 * size, disk.folder,
                                tier_size=4 * size, tier_folder=rig.disk)
             rig.fill(image, size)
-            if span > size:
-                rig.run('qemu-io', '-c', f'write {size} {span - size}',
-                        image.path)
+            if job['span'] > size:
+                rig.run('qemu-io', '-c', f'write {size} {size}', image.path)
             image = on_model(disk, image)
-            result = rig.load(image.having(modes[mode]),
-                              span=span, writes=30 if span == size else 1,
-                              count=rig.count(5000 if span == size else 400),
-                              pause=200)
+            before = disk.stats()['written-bytes']
+            result = rig.load(image.having(modes[mode]), pause=200, crash=True,
+                              **job)
+            if mode == working:
+                moved.append((disk.stats()['written-bytes'] - before) / MiB /
+                             result['seconds'])
             image.remove()
             return result['p99-us']
 
-        for label, span in (('all hits', size),
-                            ('half of the reads miss', 2 * size)):
-            yield Row(f'p99 in µs, {label}',
-                      rig.interleave(modes, lambda m: measure(m, span)),
-                      [Target('mover working', 'mover paused', 1.2, True)])
+        for label, job in loads.items():
+            moved: list[float] = []
+            yield Row(f'{label}: p99 in µs',
+                      rig.interleave(modes, lambda m: measure(m, job, moved)),
+                      [Target(working, paused, 1.2, True)])
+            yield Row(f'{label}: MiB/s written back', {working: moved})
 
 
 def iothreads(rig: Rig) -> Iterator[Row]:

@@ -123,6 +123,14 @@ typedef struct HybridLane {
     bool in_step;
 } HybridLane;
 
+/* See pacing.c */
+typedef struct HybridTurns {
+    QEMUTimer *timer;       /* in the main loop */
+    CoQueue waiting;
+    uint64_t requests_at_arming;
+    uint64_t requests_at_lull;
+} HybridTurns;
+
 typedef struct HybridMover {
     QEMUTimer *timer;       /* in the main loop */
     RateLimit rate;
@@ -145,6 +153,7 @@ typedef struct HybridMover {
     uint64_t requests_seen;
     int64_t last_request_ms;
     HybridPace pace;
+    HybridTurns turns;
     bool idle;
 
     /* What there is to do */
@@ -545,14 +554,26 @@ void hybrid_mover_wake_all(BDRVHybridState *s);
 void hybrid_mover_note_request(BDRVHybridState *s);
 void hybrid_mover_note_dirty(BDRVHybridState *s);
 
+void hybrid_mover_keep_ticking(HybridMover *m);
+
+/* Write-back is not keeping the writer anywhere near its dirty share. */
+bool hybrid_mover_is_behind(BDRVHybridState *s);
+uint64_t hybrid_mover_pending(BDRVHybridState *s);
+
+/* pacing.c */
+
+void hybrid_turns_init(BDRVHybridState *s);
+
 /* To be asked before each step that uses the slow disk. */
 bool hybrid_pace_allows(BDRVHybridState *s, HybridWork work);
 bool hybrid_pace_step_is_over(BDRVHybridState *s, unsigned requests,
                               uint64_t bytes);
 
-/* Write-back is not keeping the writer anywhere near its dirty share. */
-bool hybrid_mover_is_behind(BDRVHybridState *s);
-uint64_t hybrid_mover_pending(BDRVHybridState *s);
+/* Before each of the slow lane's requests to a fast tier. */
+void coroutine_fn hybrid_co_await_turn(BDRVHybridState *s);
+
+/* At the end of a guest's request, with the image's lock; does not yield. */
+void coroutine_fn hybrid_co_grant_turn(BDRVHybridState *s);
 
 /* promote.c */
 

@@ -19,40 +19,18 @@
 
 #define TICK_MS         100
 #define MAX_BACKOFF_MS  60000
-#define MAX_STEP_BYTES  (4 << 20)
 
 static int64_t now_ms(void)
 {
     return qemu_clock_get_ms(QEMU_CLOCK_REALTIME);
 }
 
-static void keep_ticking(HybridMover *m)
+void hybrid_mover_keep_ticking(HybridMover *m)
 {
     if (m->enabled && !m->ticking) {
         m->ticking = true;
         timer_mod_anticipate(m->timer, now_ms() + TICK_MS);
     }
-}
-
-static HybridSlowUse slow_use(const BDRVHybridState *s)
-{
-    return (HybridSlowUse) { s->slow_io, s->slow_reads };
-}
-
-bool hybrid_pace_allows(BDRVHybridState *s, HybridWork work)
-{
-    if (hybrid_pace_begin(&s->mover.pace, work, slow_use(s), now_ms())) {
-        return true;
-    }
-    keep_ticking(&s->mover);
-    return false;
-}
-
-bool hybrid_pace_step_is_over(BDRVHybridState *s, unsigned requests,
-                              uint64_t bytes)
-{
-    return bytes >= MIN_NON_ZERO(MAX_STEP_BYTES, s->tuning.rate_limit / 10) ||
-           hybrid_pace_ends(&s->mover.pace, slow_use(s), requests);
 }
 
 static bool tier_needs_care(const HybridTier *tier)
@@ -395,14 +373,14 @@ void hybrid_mover_wake_all(BDRVHybridState *s)
 {
     hybrid_mover_wake(s, HYBRID_LANE_FAST);
     hybrid_mover_wake(s, HYBRID_LANE_SLOW);
-    keep_ticking(&s->mover);
+    hybrid_mover_keep_ticking(&s->mover);
 }
 
 void hybrid_mover_note_request(BDRVHybridState *s)
 {
     s->requests++;
     s->mover.idle = false;
-    keep_ticking(&s->mover);
+    hybrid_mover_keep_ticking(&s->mover);
 }
 
 void hybrid_mover_note_dirty(BDRVHybridState *s)
@@ -481,7 +459,7 @@ static void tick(void *opaque)
     hybrid_mover_wake(s, HYBRID_LANE_FAST);
     hybrid_mover_wake(s, HYBRID_LANE_SLOW);
     if (!m->idle || s->pins.boot.system_is_up) {
-        keep_ticking(m);
+        hybrid_mover_keep_ticking(m);
     }
 }
 
@@ -492,7 +470,7 @@ void hybrid_mover_start(BDRVHybridState *s)
     m->enabled = true;
     m->idle = false;
     m->last_request_ms = now_ms();
-    keep_ticking(m);
+    hybrid_mover_keep_ticking(m);
 }
 
 void coroutine_fn hybrid_mover_co_stop(BDRVHybridState *s)
@@ -528,7 +506,7 @@ void hybrid_drain_end(BlockDriverState *bs)
         QEMU_LOCK_GUARD(&s->lock);
         s->mover.drained = false;
         s->base.checked = false;
-        keep_ticking(&s->mover);
+        hybrid_mover_keep_ticking(&s->mover);
     }
 }
 
@@ -540,6 +518,7 @@ void hybrid_mover_init(BDRVHybridState *s)
                              SCALE_MS, tick, s);
     m->cleaning = g_array_new(false, false, sizeof(uint32_t));
     m->drained = s->bs->quiesce_counter;
+    hybrid_turns_init(s);
     ratelimit_init(&m->rate);
     qemu_co_mutex_init(&m->write_back_lock);
     qemu_co_queue_init(&m->lane_stopped);
@@ -554,6 +533,7 @@ void hybrid_mover_destroy(BDRVHybridState *s)
     HybridMover *m = &s->mover;
 
     timer_free(m->timer);
+    timer_free(m->turns.timer);
     g_array_unref(m->cleaning);
     ratelimit_destroy(&m->rate);
     g_free(m->error);

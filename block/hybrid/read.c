@@ -269,6 +269,7 @@ co_read_window(BDRVHybridState *s, HybridIo io)
     }
 out:
     hybrid_unlock(s, &lock);
+    hybrid_co_grant_turn(s);
     qemu_mutex_unlock(&s->lock);
     qemu_vfree(copy);
     return ret;

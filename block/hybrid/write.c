@@ -55,6 +55,7 @@ static int coroutine_fn GRAPH_RDLOCK co_end_change(BDRVHybridState *s, int ret)
     if (changes >= HYBRID_COMMIT_CHANGES) {
         hybrid_mover_wake(s, HYBRID_LANE_SLOW);
     }
+    hybrid_co_grant_turn(s);
     qemu_mutex_unlock(&s->lock);
     return ret == 0 && changes >= MAX_CHANGES ?
            hybrid_store_co_commit_changes(&s->home) : ret;

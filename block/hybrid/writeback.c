@@ -177,6 +177,21 @@ co_read_singly(Picked *p, unsigned first, unsigned end, unsigned *errors)
     }
 }
 
+static void verify(Picked *p, unsigned i)
+{
+    if (p->slot[i] && hybrid_checksum(p->data + hybrid_bytes(i),
+                                      HYBRID_BLOCK_SIZE) != p->checksum[i]) {
+        QEMU_LOCK_GUARD(&p->tier->s->lock);
+
+        /* Without the mark, the slot may have been reused meanwhile. */
+        if (p->tier->store.slots.slot[p->slot[i]].cleaning) {
+            hybrid_tier_bad_slot(p->tier, p->slot[i], p->first_block + i,
+                                 p->checksum[i]);
+        }
+        unpick(p, i);
+    }
+}
+
 static void coroutine_fn GRAPH_RDLOCK co_read_picked(Picked *p)
 {
     unsigned errors = 0;
@@ -190,22 +205,12 @@ static void coroutine_fn GRAPH_RDLOCK co_read_picked(Picked *p)
                p->slot[end] == p->slot[end - 1] + 1) {
             end++;
         }
+        hybrid_co_await_turn(p->tier->s);
         if (errors || co_read_run(p, first, end - first) < 0) {
             co_read_singly(p, first, end, &errors);
         }
-    }
-    for (unsigned i = 0; i < HYBRID_EXTENT_BLOCKS; i++) {
-        if (p->slot[i] && hybrid_checksum(p->data + hybrid_bytes(i),
-                                          HYBRID_BLOCK_SIZE) !=
-            p->checksum[i]) {
-            QEMU_LOCK_GUARD(&p->tier->s->lock);
-
-            /* Without the mark, the slot may have been reused meanwhile. */
-            if (p->tier->store.slots.slot[p->slot[i]].cleaning) {
-                hybrid_tier_bad_slot(p->tier, p->slot[i], p->first_block + i,
-                                     p->checksum[i]);
-            }
-            unpick(p, i);
+        for (unsigned i = first; i < end; i++) {
+            verify(p, i);
         }
     }
 }
@@ -245,6 +250,7 @@ static int coroutine_fn GRAPH_RDLOCK co_write_back_picked(Picked *p)
     int ret;
 
     co_read_picked(p);
+    hybrid_co_await_turn(s);
     ret = hybrid_co_barrier(s, extent);
 
     QEMU_LOCK_GUARD(&s->lock);

@@ -156,7 +156,7 @@ class Story(unittest.TestCase):
 
     def test_size_partitions_and_boot_loader_are_the_guests(self):
         self.assertEqual(self.after['layout'], self.before['layout'])
-        self.assertEqual(self.after['fsck'], 'clean\n')
+        self.assertEqual(self.after['fsck'], 'clean')
 
     def test_work_follows_the_changes(self):
         """1,200 files and 24 MiB of data are merely there, or renamed."""

@@ -9,7 +9,7 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 
@@ -66,6 +66,7 @@ class Fleet:
     cache: Cache
     display: Display
     tell: Callable[[Report], None]
+    _warmed: set[str] = field(default_factory=set)
 
     def update(self, paths: list[Path]) -> None:
         waiting = deque(paths)
@@ -172,6 +173,10 @@ class Fleet:
         images.finish_successor(job.guest, successor)
         switch.replace(job.guest.path, successor, switch.PREVIOUS)
         report.status = "updated"
+        if job.new.identity not in self._warmed:
+            self._warmed.add(job.new.identity)
+            self.display.stage("copying the new base's boot to the fast disk")
+            images.warm(job.new)
 
     def _finish(self, report: Report, held: ExitStack) -> None:
         with reporting(report):

@@ -215,6 +215,13 @@ def finish_successor(guest: Image, path: Path) -> None:
         sync(file.parent)
 
 
+def warm(base: Image) -> None:
+    """Readies this host for the first boot; without it, that boot does so."""
+    if base.sealed:
+        with suppress(UpdateError):
+            run("qemu-hybrid", "warm", "--json", base.path)
+
+
 def remove(path: Path, live: Path) -> None:
     """A tier goes with the image only if it proves to be that image's alone.
     """
