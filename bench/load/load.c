@@ -9,7 +9,6 @@
 
 #include <math.h>
 
-#include "block/aio-wait.h"
 #include "block/block.h"
 #include "block/qdict.h"
 #include "crypto/init.h"
@@ -173,6 +172,11 @@ static int64_t pause_ns(uint64_t number)
     return job.pause_us * 1e3 * (job.irregular ? -log(uniform) : 1);
 }
 
+static void retire_worker(void *opaque)
+{
+    workers--;
+}
+
 static void coroutine_fn worker(void *opaque)
 {
     QEMU_AUTO_VFREE uint8_t *buf = blk_blockalign(blk, job.size);
@@ -191,8 +195,7 @@ static void coroutine_fn worker(void *opaque)
             qemu_co_sleep_ns(QEMU_CLOCK_REALTIME, pause_ns(number));
         }
     }
-    qatomic_dec(&workers);
-    aio_wait_kick();
+    aio_bh_schedule_oneshot(qemu_get_aio_context(), retire_worker, NULL);
 }
 
 static void run(AioContext **contexts, size_t first, size_t count)
@@ -206,7 +209,11 @@ static void run(AioContext **contexts, size_t first, size_t count)
         aio_co_schedule(contexts[i % MAX(job.threads, 1)],
                         qemu_coroutine_create(worker, NULL));
     }
-    AIO_WAIT_WHILE_UNLOCKED(NULL, qatomic_read(&workers));
+
+    /* With AIO_WAIT_WHILE(), every request would schedule a few wake-ups. */
+    while (workers) {
+        aio_poll(qemu_get_aio_context(), true);
+    }
 }
 
 static void read_trace(void)

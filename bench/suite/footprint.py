@@ -8,6 +8,7 @@ zeroes, which the file below turns into holes.
 
 import os
 from collections.abc import Iterator
+from statistics import median
 
 from .report import Row, Target
 from .rig import GiB, HYBRID, KiB, MiB, QCOW2, TIERED, TiB, Image, Rig
@@ -26,8 +27,9 @@ def hollow(image: Image, child: str, size: int) -> Image:
 def memory(rig: Rig, image: Image, **job: object) -> float:
     """Bytes that opening and using an image takes beyond an empty one."""
     empty = rig.create(image.format, GiB)
-    used, idle = (rig.load(i.having('read-only=on'), **job)['memory-kib']
-                  for i in (image, empty))
+    used, idle = (
+        median(rig.load(each.having('read-only=on'), **job)['memory-kib']
+               for _ in range(3)) for each in (image, empty))
     return (used - idle) * KiB
 
 
@@ -45,8 +47,8 @@ def map_memory(rig: Rig) -> Iterator[Row]:
             .having(f'l2-cache-size={max(size // 8192, MiB)}'),
             HYBRID: full_disk(rig, size),
         }
-        # Enough reads to bring nearly every piece of qcow2's map into memory.
-        count = size // (64 * MiB) + 16
+        # qcow2 caches its map in pieces for 32 MiB; these reads meet 98%.
+        count = size // (8 * MiB)
         yield Row(f'{size / GiB:,.0f} GiB, all written: MiB per TiB',
                   {name: [memory(rig, image, count=count) / MiB * TiB / size]
                    for name, image in images.items()},
@@ -65,30 +67,31 @@ def map_memory(rig: Rig) -> Iterator[Row]:
 
 
 def big_tier(rig: Rig) -> Iterator[Row]:
+    """Memory is that of the process that has filled the tier."""
     for size in rig.size(TiB // 10), rig.size(TiB):
         tier_size = max(size // 64 // MiB, 64) * MiB
         name = f'{size / GiB:,.0f} GiB, tier of {tier_size / GiB:.1f} GiB'
         image = full_disk(rig, size)
+        held = tier_size * 9 // 10
+        job = {'pattern': 'once', 'size': 2 * BLOCK, 'writes': 100,
+               'zeroes': True, 'depth': 4}
+        alone = rig.load(hollow(image, 'file', image.path.stat().st_size),
+                         count=rig.count(10_000), **job)['memory-kib']
+
         image.tier = image.path.with_suffix('.fast')
         rig.run('qemu-img', 'amend', '-o',
                 f'fast_file={image.tier},fast_size={tier_size}', image.path)
         image = hollow(image, 'fast', tier_size).having('mover-paused=on')
-        held = tier_size * 9 // 10
-        job = {'pattern': 'once', 'size': 32 * KiB, 'writes': 100,
-               'zeroes': True, 'depth': 8}
-        rig.load(image, count=held // (32 * KiB), **job)
+        used = rig.load(image, count=held // (2 * BLOCK), **job)['memory-kib']
+        yield Row(f'{name}: bytes of memory per 4 KiB',
+                  {TIERED: [(used - alone) * KiB / (held // BLOCK)]},
+                  [Target(TIERED, None, 32, True)])
 
         def opened(crash: bool) -> float:
             rig.load(image, count=rig.count(1000), seed=next(rig.serial),
-                     crash=crash, **job)
+                     crash=crash, **job | {'pattern': 'random'})
             return rig.load(image, count=0)['open']
 
-        alone = Image(HYBRID, image.path, ',fast=,salvage=on,read-only=on')
-        used = (rig.load(image, count=rig.count(50_000))['memory-kib'] -
-                rig.load(alone, count=rig.count(50_000))['memory-kib'])
-        yield Row(f'{name}: bytes of memory per 4 KiB',
-                  {TIERED: [used * KiB / (held // BLOCK)]},
-                  [Target(TIERED, None, 32, True)])
         for label, crash in ('clean', False), ('after a crash', True):
             yield Row(f'{name}: seconds to open, {label}',
                       rig.interleave([TIERED], lambda _: opened(crash)),

@@ -438,15 +438,17 @@ static bool conflicts_with_versions(const HybridSlots *map,
 
 const char *hybrid_slots_index(HybridSlots *map)
 {
-    enum { PREFETCH = 16 };
+    enum { AHEAD = 16 };
     uint64_t extent = 0;
     uint32_t delta = 0;
 
     for (uint32_t index = 0; index < map->end; index++) {
         const HybridSlot *slot = &map->slot[index];
 
-        if (index + PREFETCH < map->end) {
-            __builtin_prefetch(bucket_of(map, slot[PREFETCH].block));
+        /* First the bucket, and once that has come, the slot that it names. */
+        if (index + 2 * AHEAD < map->end) {
+            __builtin_prefetch(bucket_of(map, slot[2ul * AHEAD].block));
+            __builtin_prefetch(&map->slot[*bucket_of(map, slot[AHEAD].block)]);
         }
         if (slot->state == HYBRID_SLOT_FREE) {
             continue;
