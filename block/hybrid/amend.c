@@ -7,7 +7,10 @@
 #include "qapi/error.h"
 #include "qemu/main-loop.h"
 #include "qemu/option.h"
-#include "upkeep.h"
+#include "block/hybrid/image/image.h"
+#include "block/hybrid/mover/mover.h"
+#include "block/hybrid/mover/upkeep.h"
+#include "block/hybrid/stack/stack.h"
 
 #define FILE_OPT(tier) { tier "_file", QEMU_OPT_STRING, \
     "File or device for the " tier " tier; empty removes it" }

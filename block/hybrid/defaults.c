@@ -9,8 +9,8 @@
 #include "qemu/osdep.h"
 #include "qapi/error.h"
 #include "qemu/option.h"
-#include "hybrid.h"
-#include "defaults.h"
+#include "block/hybrid/defaults.h"
+#include "block/hybrid/image/image.h"
 
 static QemuOptsList fast_opts = {
     .name = "hybrid-default-tier",

@@ -4,11 +4,15 @@
  */
 
 #include "qemu/osdep.h"
-#include "bitmaps.h"
-#include "follow.h"
-#include "readaround.h"
-#include "sealed.h"
-#include "last-run.h"
+#include "block/hybrid/driver.h"
+#include "block/hybrid/image/bitmaps.h"
+#include "block/hybrid/image/follow.h"
+#include "block/hybrid/image/image.h"
+#include "block/hybrid/last-run.h"
+#include "block/hybrid/mover/mover.h"
+#include "block/hybrid/sealed/sealed.h"
+#include "block/hybrid/stack/readaround.h"
+#include "block/hybrid/stack/stack.h"
 
 #define COPY_TRAFFIC(to, from) do {                                         \
         (to)->reads = stat64_get(&(from)->reads);                           \

@@ -7,7 +7,8 @@
 
 #include "qemu/osdep.h"
 #include "hybrid/codec.h"
-#include "last-run.h"
+#include "block/hybrid/driver.h"
+#include "block/hybrid/last-run.h"
 
 #define TOTALS      HYBRID_SECTION_ID(HYBRID_SECTION_LAST_RUN, 0)
 #define CONTENTS    HYBRID_SECTION_ID(HYBRID_SECTION_LAST_RUN, 1)

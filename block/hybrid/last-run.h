@@ -6,7 +6,7 @@
 #ifndef BLOCK_HYBRID_LAST_RUN_H
 #define BLOCK_HYBRID_LAST_RUN_H
 
-#include "hybrid.h"
+#include "block/hybrid/hybrid.h"
 
 /* All three take the image's lock themselves. */
 void hybrid_last_run_save(BDRVHybridState *s);

@@ -7,9 +7,11 @@
 #include "qapi/error.h"
 #include "qemu/option.h"
 #include "qemu/units.h"
-#include "defaults.h"
-#include "hybrid.h"
-#include "readaround.h"
+#include "block/hybrid/defaults.h"
+#include "block/hybrid/driver.h"
+#include "block/hybrid/mover/mover.h"
+#include "block/hybrid/stack/readaround.h"
+#include "block/hybrid/stack/stack.h"
 
 #define DAY_S           (24 * 3600ull)
 #define DAY_MS          (DAY_S * 1000)

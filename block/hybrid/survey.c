@@ -8,7 +8,8 @@
 
 #include "qemu/osdep.h"
 #include "qapi/error.h"
-#include "survey.h"
+#include "block/hybrid/stack/stack.h"
+#include "block/hybrid/survey.h"
 
 #define MAX_CELLS       16384
 #define SLOTS_PER_STEP  1024

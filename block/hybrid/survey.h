@@ -6,7 +6,7 @@
 #ifndef BLOCK_HYBRID_SURVEY_H
 #define BLOCK_HYBRID_SURVEY_H
 
-#include "hybrid.h"
+#include "block/hybrid/hybrid.h"
 
 /* Serves HybridControl, and takes the image's lock itself. */
 HybridMap *hybrid_control_map(BlockDriverState *bs, int64_t offset,

@@ -1,0 +1,446 @@
+/* SPDX-License-Identifier: GPL-2.0-or-later */
+/*
+ * Opening an image's tiers, and loading its stores
+ *
+ * A tier that is absent, stale or another image's is left alone.  The image
+ * does without it, unless home says that it is needed.
+ */
+
+#include "qemu/osdep.h"
+#include "block/qdict.h"
+#include "qapi/error.h"
+#include "qemu/error-report.h"
+#include "qemu/memalign.h"
+#include "qobject/qdict.h"
+#include "block/hybrid/check/check.h"
+#include "block/hybrid/image/image.h"
+#include "block/hybrid/image/resize.h"
+#include "block/hybrid/mover/mover.h"
+#include "block/hybrid/stack/readaround.h"
+#include "block/hybrid/stack/stack.h"
+
+#define HEAT HYBRID_SECTION_ID(HYBRID_SECTION_HEAT, 0)
+
+#define NEWER_THAN_HOME \
+    "'%s' is newer than the image, which seems to be an old copy"
+
+/* Takes over @why. */
+static void set_missing(HybridTier *tier, Error *why)
+{
+    g_free(tier->reason);
+    tier->reason = g_strdup(error_get_pretty(why));
+    tier->state = HYBRID_TIER_STATE_MISSING;
+    error_free(why);
+}
+
+QDict *hybrid_host_file_options(const char *path)
+{
+    QDict *options = qdict_new();
+    struct stat st;
+    bool is_device = stat(path, &st) == 0 && S_ISBLK(st.st_mode);
+
+    qdict_put_str(options, "driver", is_device ? "host_device" : "file");
+    qdict_put_str(options, "filename", path);
+    return options;
+}
+
+BdrvChild *hybrid_open_tier_child(HybridTier *tier, QDict *options,
+                                  Error **errp)
+{
+    return bdrv_open_child(NULL, options, HybridTierName_str(tier->level),
+                           tier->s->bs, &child_of_bds,
+                           BDRV_CHILD_DATA | BDRV_CHILD_METADATA, false, errp);
+}
+
+static char *find_recorded_tier(HybridTier *tier, Error **errp)
+{
+    g_autofree HybridSuper *super = g_new(HybridSuper, 1);
+    g_autofree char *path = NULL;
+    const HybridLink *link = hybrid_tier_link(tier);
+
+    GRAPH_RDLOCK_GUARD_MAINLOOP();
+    if (!*link->path) {
+        error_setg(errp, "It has no recorded path, and the option '%s' was "
+                   "not given", HybridTierName_str(tier->level));
+        return NULL;
+    }
+    path = hybrid_resolve_path(hybrid_host_path(tier->s->bs), link->path, errp);
+    if (!path || hybrid_peek_super(path, super, errp) < 0 ||
+        !hybrid_tier_is_ours(tier, super, path, errp)) {
+        return NULL;
+    }
+    return g_steal_pointer(&path);
+}
+
+static void open_recorded_tier(HybridTier *tier)
+{
+    Error *why = NULL;
+    g_autofree char *path = find_recorded_tier(tier, &why);
+
+    if (path) {
+        g_autoptr(QDict) options = qdict_new();
+
+        qdict_put(options, HybridTierName_str(tier->level),
+                  hybrid_host_file_options(path));
+        qdict_flatten(options);
+        tier->child = hybrid_open_tier_child(tier, options, &why);
+    }
+    if (why) {
+        set_missing(tier, why);
+    }
+}
+
+static bool has_options_for(QDict *options, const char *name)
+{
+    g_autofree char *prefix = g_strconcat(name, ".", NULL);
+
+    for (const QDictEntry *e = qdict_first(options); e;
+         e = qdict_next(options, e)) {
+        if (!strcmp(e->key, name) || g_str_has_prefix(e->key, prefix)) {
+            return true;
+        }
+    }
+    return false;
+}
+
+static int open_tier(HybridTier *tier, QDict *options, Error **errp)
+{
+    const char *name = HybridTierName_str(tier->level);
+    QObject *reference = qdict_get(options, name);
+
+    if (reference && (qobject_type(reference) == QTYPE_QNULL ||
+                      !g_strcmp0(qdict_get_try_str(options, name), ""))) {
+        qdict_del(options, name);
+        tier->reason = g_strdup("The options leave it closed");
+        return 0;
+    }
+    tier->from_user = has_options_for(options, name);
+    if (tier->from_user && !hybrid_tier_link(tier)->present) {
+        error_setg(errp, "The image has no %s tier", name);
+        return -EINVAL;
+    }
+    if (tier->from_user) {
+        tier->child = hybrid_open_tier_child(tier, options, errp);
+        return tier->child ? 0 : -EINVAL;
+    }
+    if (tier->s->bs->open_flags & BDRV_O_NO_IO) {
+        tier->reason = g_strdup("The image is not open for I/O");
+    } else if (hybrid_tier_link(tier)->present) {
+        open_recorded_tier(tier);
+    }
+    return 0;
+}
+
+int hybrid_open_tiers(BDRVHybridState *s, QDict *options, Error **errp)
+{
+    int ret = 0;
+
+    for (unsigned level = 0; level < HYBRID_LEVELS && ret == 0; level++) {
+        ret = open_tier(&s->tiers[level], options, errp);
+    }
+    return ret;
+}
+
+static int coroutine_fn GRAPH_RDLOCK co_load_map(HybridTier *tier, Error **errp)
+{
+    BDRVHybridState *s = tier->s;
+    int ret = hybrid_store_co_load(&tier->store,
+                                   s->tuning.salvage &&
+                                   hybrid_tier_link(tier)->flags &
+                                   HYBRID_LINK_NEEDED, errp);
+
+    if (ret < 0) {
+        return ret;
+    }
+    if (hybrid_store_is_ahead_of_home(&tier->store) && !s->home.damage &&
+        !hybrid_follows_writer(s)) {
+        if (!s->tuning.salvage) {
+            error_setg(errp, NEWER_THAN_HOME, hybrid_store_name(&tier->store));
+            hybrid_store_unload(&tier->store);
+            return -EILSEQ;
+        }
+        s->home.damage = "a tier has seen changes that it lacks";
+        s->home.lost_records = true;
+    }
+    QEMU_LOCK_GUARD(&s->lock);
+    tier->state = HYBRID_TIER_STATE_ACTIVE;
+    tier->needs_format = false;
+    tier->is_damaged = false;
+    g_clear_pointer(&tier->reason, g_free);
+    hybrid_tier_link(tier)->capacity = tier->store.super.self.capacity;
+    if (tier->level < HYBRID_FAST_LEVELS) {
+        hybrid_policy_set_tier(s->policy, tier->level, &tier->store.slots);
+        hybrid_policy_restore(s->policy, tier->level,
+                              hybrid_log_section(&tier->store.log, HEAT));
+    } else {
+        hybrid_archive_load(s);
+    }
+    s->base.checked = false;
+    return 0;
+}
+
+int coroutine_fn hybrid_tier_co_format(HybridTier *tier, Error **errp)
+{
+    BDRVHybridState *s = tier->s;
+    HybridStore *store = &tier->store;
+    QEMU_AUTO_VFREE uint8_t *area = qemu_blockalign(tier->child->bs,
+                                                    HYBRID_SUPER_AREA);
+    int64_t length = bdrv_co_getlength(tier->child->bs);
+    int ret;
+
+    hybrid_super_init(&store->super, s->home.super.image_id,
+                      hybrid_tier_link(tier));
+    store->super.codec = s->home.super.codec;
+    hybrid_note_paths(&store->super, hybrid_host_path(s->bs),
+                      hybrid_host_path(tier->child->bs));
+    hybrid_super_format(&store->super, area);
+    ret = hybrid_store_co_write_buf(store, 0, HYBRID_SUPER_AREA, area,
+                                    BLKDBG_REFTABLE_UPDATE);
+    if (ret == 0) {
+        ret = bdrv_co_flush(tier->child->bs);
+    }
+    if (ret < 0) {
+        error_setg_errno(errp, -ret, "Could not write '%s'",
+                         hybrid_store_name(store));
+        return ret;
+    }
+    if (length > HYBRID_SUPER_AREA) {
+        bdrv_co_pdiscard(tier->child, HYBRID_SUPER_AREA,
+                         length - HYBRID_SUPER_AREA);
+    }
+    return co_load_map(tier, errp);
+}
+
+static bool tokens_agree(HybridTier *tier, Error **errp)
+{
+    const HybridLink *self = &tier->store.super.self;
+    HybridLink *link = hybrid_tier_link(tier);
+
+    if (self->token == link->next_token) {
+        link->token = self->token;
+        link->epoch = self->epoch;
+    }
+    if (self->token != link->token) {
+        error_setg(errp, self->epoch > link->epoch ? NEWER_THAN_HOME :
+                   "'%s' is stale: the image has been used without it",
+                   hybrid_store_name(&tier->store));
+    }
+    return self->token == link->token;
+}
+
+/* Fails only if the user has named a node that must not be used. */
+static int coroutine_fn GRAPH_RDLOCK
+co_load_tier(HybridTier *tier, Error **errp)
+{
+    HybridStore *store = &tier->store;
+    const char *path = hybrid_host_path(tier->child->bs);
+    bool expendable = !(hybrid_tier_link(tier)->flags & HYBRID_LINK_NEEDED);
+    Error *why = NULL;
+    int ret = hybrid_store_co_read_super(store, &why);
+
+    tier->needs_format = false;
+    if (ret == -ENODATA) {
+        tier->needs_format = tier->from_user && expendable;
+    } else if (ret < 0 ||
+               !hybrid_tier_is_ours(tier, &store->super,
+                                    path ? path : hybrid_store_name(store),
+                                    &why)) {
+        if (tier->from_user) {
+            error_propagate(errp, why);
+            return ret < 0 ? ret : -EINVAL;
+        }
+    } else if (!tokens_agree(tier, &why)) {
+        /* Its dirty blocks may be all that is left of some other state. */
+        tier->needs_format = expendable &&
+                             !(store->super.self.flags & HYBRID_LINK_NEEDED);
+    } else {
+        tier->is_damaged = co_load_map(tier, &why) == -EILSEQ;
+        tier->needs_format = tier->is_damaged && expendable;
+    }
+    if (why) {
+        set_missing(tier, why);
+    }
+    return 0;
+}
+
+static bool accept_missing(HybridTier *tier, Error **errp)
+{
+    BDRVHybridState *s = tier->s;
+    const char *name = HybridTierName_str(tier->level);
+    const char *image = hybrid_store_name(&s->home);
+
+    if (!(hybrid_tier_link(tier)->flags & HYBRID_LINK_NEEDED)) {
+        if (!(s->bs->open_flags & BDRV_O_INACTIVE) &&
+            !(hybrid_follows_writer(s) &&
+              (s->home.super.flags & HYBRID_STORE_OPEN || s->follower.loads)) &&
+            (!tier->needs_format || tier->store.super.self.present)) {
+            warn_report("'%s' has all of its data, and %s its %s tier: %s",
+                        image, tier->needs_format && bdrv_is_writable(s->bs) ?
+                        "starts afresh with" : "goes on without", name,
+                        tier->reason);
+            if (!tier->needs_format) {
+                error_printf("To rebuild it, use qemu-img amend -o "
+                             "%s_file=PATH, or hybrid-tier-add in QMP.\n",
+                             name);
+            }
+        }
+        return true;
+    }
+    if (s->tuning.salvage) {
+        return true;
+    }
+    error_setg(errp, "'%s' needs its %s tier, which may hold data that is "
+               "nowhere else: %s", image, name, tier->reason);
+    error_append_hint(errp, "Put the tier back, or say where it is with "
+                      "%s.driver=file,%s.filename=PATH.\nTo go on without it "
+                      "and lose that data, run\n    "
+                      HYBRID_SALVAGE_COMMAND "\n",
+                      name, name);
+    return false;
+}
+
+static void remove_slot(HybridSlots *map, uint32_t slot, void *opaque)
+{
+    hybrid_slots_remove(map, slot, true);
+}
+
+/* A crash can leave a copy from the base under this layer's own data. */
+static void drop_shadowed_copies(HybridTier *tier)
+{
+    BDRVHybridState *s = tier->s;
+    HybridSlots *map = &tier->store.slots;
+
+    for (uint32_t i = 0; i < map->end; i++) {
+        HybridSpan span = { map->slot[i].block, 1 };
+
+        if (map->slot[i].state == HYBRID_SLOT_BASE &&
+            (hybrid_locate_below(s, span).run.kind != HYBRID_RUN_ABSENT ||
+             (s->writer && s->writer != tier &&
+              hybrid_slots_dirty_run(&s->writer->store.slots, &span)))) {
+            hybrid_slots_remove(map, i, false);
+        }
+    }
+}
+
+/* Restores the rules in hybrid.h; the first commits make that durable. */
+static void reconcile_stores(BDRVHybridState *s, bool data_lost)
+{
+    HybridSpan beyond = { hybrid_blocks(hybrid_disk_size(s)) };
+
+    beyond.count = HYBRID_MAX_BLOCKS - beyond.block;
+    hybrid_extents_clear(&s->home.extents, beyond, HYBRID_RUN_ABSENT, true);
+    HYBRID_FOREACH_FAST(tier, s) {
+        hybrid_slots_foreach(&tier->store.slots, beyond, remove_slot, NULL);
+        if (data_lost || hybrid_tier_link(tier)->flags & HYBRID_LINK_LOOSE) {
+            hybrid_tier_drop(tier, BIT(HYBRID_SLOT_CLEAN));
+        }
+        if (s->home.super.flags & HYBRID_STORE_OPEN) {
+            drop_shadowed_copies(tier);
+        }
+    }
+}
+
+void hybrid_assign_roles(BDRVHybridState *s)
+{
+    static const unsigned pin_order[] = {
+        HYBRID_LEVEL_FAST, HYBRID_LEVEL_WARM, HYBRID_LEVEL_RAM,
+    };
+
+    s->has_fast_tier = false;
+    HYBRID_FOREACH_FAST(tier, s) {
+        s->has_fast_tier = true;
+        if (hybrid_tier_dirty(tier)) {
+            s->writer = tier;
+        }
+    }
+    hybrid_buffer_empty(s);
+    s->pin_tier = NULL;
+    for (unsigned i = 0; i < ARRAY_SIZE(pin_order) && !s->pin_tier; i++) {
+        if (hybrid_tier_is_active(&s->tiers[pin_order[i]])) {
+            s->pin_tier = &s->tiers[pin_order[i]];
+        }
+    }
+    hybrid_pins_update(s);
+}
+
+int coroutine_fn hybrid_co_load(BDRVHybridState *s, Error **errp)
+{
+    ERRP_GUARD();
+    int ret = hybrid_store_co_load(&s->home, s->tuning.salvage, errp);
+    bool data_lost = false;
+    unsigned with_dirty = 0;
+    const char *problem;
+
+    if (ret == -EILSEQ) {
+        error_append_hint(errp, "qemu-img check tells what is lost, and how to "
+                          "go on with the rest.\n");
+    }
+    for (unsigned level = 0; level < HYBRID_LEVELS && ret == 0; level++) {
+        HybridTier *tier = &s->tiers[level];
+        const HybridLink *link = hybrid_tier_link(tier);
+
+        if (link->present && tier->child) {
+            ret = co_load_tier(tier, errp);
+        }
+        if (ret == 0 && link->present && !hybrid_tier_in_use(tier)) {
+            ret = accept_missing(tier, errp) ? 0 : -ENOENT;
+            data_lost |= link->flags & HYBRID_LINK_NEEDED;
+        } else if (hybrid_tier_in_use(tier)) {
+            data_lost |= tier->store.damage != NULL;
+            with_dirty += hybrid_tier_dirty(tier) > 0;
+        }
+    }
+    if (ret < 0) {
+        return ret;
+    }
+
+    QEMU_LOCK_GUARD(&s->lock);
+    data_lost |= s->home.damage != NULL;
+    problem = with_dirty > 1 ? "two tiers have dirty blocks" :
+                               hybrid_pins_load(s);
+    if (problem) {
+        error_setg(errp, "'%s' is damaged: %s", hybrid_store_name(&s->home),
+                   problem);
+        return -EILSEQ;
+    }
+    hybrid_assign_roles(s);
+    reconcile_stores(s, data_lost);
+    hybrid_fit_pages_to_device(&s->home);
+    s->data_lost = data_lost;
+    s->readable = true;
+    return 0;
+}
+
+void hybrid_tier_unload(HybridTier *tier)
+{
+    BDRVHybridState *s = tier->s;
+
+    if (tier->level < HYBRID_FAST_LEVELS) {
+        hybrid_policy_set_tier(s->policy, tier->level, NULL);
+    }
+    if (s->writer == tier) {
+        s->writer = NULL;
+    }
+    hybrid_upkeep_forget(s, tier);
+    hybrid_store_unload(&tier->store);
+    tier->state = HYBRID_TIER_STATE_MISSING;
+}
+
+void hybrid_unload(BDRVHybridState *s)
+{
+    QEMU_LOCK_GUARD(&s->lock);
+    s->readable = false;
+    s->has_fast_tier = false;
+    s->writer = NULL;
+    s->pin_tier = NULL;
+    s->base.checked = false;
+    g_array_set_size(s->mover.cleaning, 0);
+    hybrid_pins_destroy(s);
+    hybrid_buffer_empty(s);
+    hybrid_chunk_cache_empty(s->chunk_cache);
+    HYBRID_FOREACH_TIER(tier, s) {
+        hybrid_tier_unload(tier);
+    }
+    hybrid_upkeep_forget(s, NULL);
+    hybrid_store_unload(&s->home);
+}

@@ -1,0 +1,60 @@
+/* SPDX-License-Identifier: GPL-2.0-or-later */
+/*
+ * Telling the user when a tier would hold encrypted data in the clear
+ *
+ * It is no refusal: the SSD may be encrypted in a way that QEMU cannot see.
+ */
+
+#include "qemu/osdep.h"
+#include "qemu/error-report.h"
+#include "qobject/qdict.h"
+#include "block/hybrid/image/exposure.h"
+
+bool hybrid_is_encrypted(BlockDriverState *bs)
+{
+    for (; bs; bs = bdrv_primary_bs(bs)) {
+        /* librbd encrypts by itself, and only the options show it. */
+        if (bs->encrypted ||
+            (bs->options && qdict_haskey(bs->options, "encrypt.format"))) {
+            return true;
+        }
+    }
+    return false;
+}
+
+/* An encrypted node's own name is a page of JSON. */
+static GRAPH_RDLOCK const char *short_name(BlockDriverState *bs)
+{
+    while (bdrv_primary_bs(bs)) {
+        bs = bdrv_primary_bs(bs);
+    }
+    return bs->filename;
+}
+
+bool hybrid_warn_if_exposed(BlockDriverState *source, BlockDriverState *tier)
+{
+    if (!hybrid_is_encrypted(source) || hybrid_is_encrypted(tier)) {
+        return false;
+    }
+    warn_report("'%s' is encrypted, but the tier '%s' is not, and will hold "
+                "its data in the clear", short_name(source), short_name(tier));
+    return true;
+}
+
+void hybrid_check_exposure(BDRVHybridState *s)
+{
+    if (!bdrv_is_writable(s->bs)) {
+        return;
+    }
+    HYBRID_FOREACH_TIER(tier, s) {
+        BlockDriverState *layer = s->bs;
+
+        /* Only the fast tiers take copies from the base. */
+        while (layer && !tier->known_exposed) {
+            tier->known_exposed = hybrid_warn_if_exposed(layer,
+                                                         tier->child->bs);
+            layer = tier->level < HYBRID_FAST_LEVELS ?
+                    bdrv_filter_or_cow_bs(layer) : NULL;
+        }
+    }
+}

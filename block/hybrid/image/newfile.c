@@ -1,0 +1,242 @@
+/* SPDX-License-Identifier: GPL-2.0-or-later */
+/*
+ * The files that a new image or tier is written to
+ */
+
+#include "qemu/osdep.h"
+#include "qapi/error.h"
+#include "qemu/cutils.h"
+#include "qemu/memalign.h"
+#include "qemu/units.h"
+#include "system/block-backend.h"
+#include "block/hybrid/image/image.h"
+#include "block/hybrid/image/newfile.h"
+
+void hybrid_find_predecessor(HybridPredecessor *old, const char *home_path)
+{
+    g_autofree HybridSuper *super = g_new(HybridSuper, 1);
+
+    old->path = NULL;
+    if (home_path && hybrid_peek_super(home_path, super, NULL) == 0 &&
+        super->role == HYBRID_ROLE_HOME) {
+        old->path = home_path;
+        memcpy(old->image_id, super->image_id, HYBRID_ID_SIZE);
+    }
+}
+
+int coroutine_fn hybrid_new_file_co_attach(HybridNewFile *file,
+                                           BlockDriverState *bs, Error **errp)
+{
+    if (!bs) {
+        return -EIO;
+    }
+    file->blk = blk_co_new_with_bs(bs, BLK_PERM_CONSISTENT_READ |
+                                   BLK_PERM_WRITE | BLK_PERM_RESIZE,
+                                   BLK_PERM_CONSISTENT_READ |
+                                   BLK_PERM_WRITE_UNCHANGED, errp);
+    bdrv_co_unref(bs);
+    if (!file->blk) {
+        return -EPERM;
+    }
+    blk_set_allow_write_beyond_eof(file->blk, true);
+    return 0;
+}
+
+static int coroutine_fn GRAPH_UNLOCKED
+co_open_by_name(HybridNewFile *file, const char *home_path, const char *name,
+                Error **errp)
+{
+    int fd;
+
+    file->path = hybrid_resolve_path(home_path, name, errp);
+    if (!file->path) {
+        return -EINVAL;
+    }
+    if (!g_file_test(file->path, G_FILE_TEST_EXISTS)) {
+        fd = qemu_create(file->path, O_WRONLY | O_EXCL, 0644, errp);
+        if (fd < 0) {
+            return -errno;
+        }
+        qemu_close(fd);
+        file->created = true;
+    }
+    if (hybrid_same_file(file->path, home_path)) {
+        error_setg(errp, "'%s' cannot be both the image and its tier", name);
+        return -EINVAL;
+    }
+    return hybrid_new_file_co_attach(
+        file, bdrv_co_open(NULL, NULL, hybrid_host_file_options(file->path),
+                           BDRV_O_RDWR | BDRV_O_RESIZE | BDRV_O_PROTOCOL |
+                           BDRV_O_UNMAP, errp), errp);
+}
+
+static bool coroutine_fn co_has_fixed_length(HybridNewFile *file)
+{
+    GRAPH_RDLOCK_GUARD();
+    return hybrid_has_fixed_length(blk_bs(file->blk));
+}
+
+static bool coroutine_fn
+co_is_former_tier(HybridNewFile *file, const HybridPredecessor *old,
+                  const HybridSuper *super)
+{
+    BlockDriverState *bs = blk_bs(file->blk);
+
+    GRAPH_RDLOCK_GUARD();
+    return old->tier &&
+           hybrid_tier_is_ours(old->tier, super,
+                               hybrid_host_path(bs) ?: bs->filename, NULL);
+}
+
+static int coroutine_fn GRAPH_UNLOCKED
+co_check_expendable(HybridNewFile *file, const HybridPredecessor *old,
+                    Error **errp)
+{
+    g_autofree HybridSuper *super = g_new(HybridSuper, 1);
+    g_autofree uint8_t *area = g_malloc(HYBRID_SUPER_AREA);
+    const char *name = blk_bs(file->blk)->filename;
+    unsigned replicas;
+    int ret = blk_co_pread(file->blk, 0, HYBRID_SUPER_AREA, area, 0);
+
+    if (ret < 0) {
+        error_setg_errno(errp, -ret, "Could not read '%s'", name);
+        return ret;
+    }
+    if (hybrid_super_decode(super, area, &replicas)) {
+        if (buffer_is_zero(area, HYBRID_SUPER_AREA) ||
+            (!replicas && co_has_fixed_length(file))) {
+            return 0;
+        }
+        error_setg(errp, "'%s' holds data, and is not a tier", name);
+    } else if (super->role != HYBRID_ROLE_TIER) {
+        error_setg(errp, "'%s' is an image, not a tier", name);
+    } else if (old->path && hybrid_same_file(old->path, super->home_path) &&
+               !memcmp(old->image_id, super->image_id, HYBRID_ID_SIZE)) {
+        return 0;
+    } else if (co_is_former_tier(file, old, super)) {
+        if (old->force || !(super->self.flags & HYBRID_LINK_NEEDED)) {
+            return 0;
+        }
+        error_setg(errp, "'%s' may hold data from another state of this image; "
+                   "use force to overwrite it", name);
+    } else {
+        error_setg(errp, "'%s' is a tier of another image, last seen at '%s'",
+                   name, super->home_path);
+    }
+    error_append_hint(errp, "Choose another file, or delete this one if it is "
+                      "no longer needed.\n");
+    return -EEXIST;
+}
+
+static uint64_t max_tier_size(unsigned level, uint64_t device_size)
+{
+    return MIN(device_size, level == HYBRID_LEVEL_ARCHIVE ?
+                            2 * HYBRID_MAX_SIZE : HYBRID_MAX_TIER_SIZE);
+}
+
+bool hybrid_check_tier_size(unsigned level, uint64_t size, uint64_t device_size,
+                            Error **errp)
+{
+    uint64_t max = max_tier_size(level, device_size);
+    uint64_t min = level == HYBRID_LEVEL_ARCHIVE ? 16 * MiB :
+                                                   HYBRID_MIN_TIER_SIZE;
+
+    if (size < min || size > max) {
+        g_autofree char *low = size_to_str(min);
+        g_autofree char *high = size_to_str(max);
+
+        error_setg(errp, "The size of the %s tier must be at least %s, and "
+                   "%s %s", HybridTierName_str(level), low,
+                   max == device_size ? "its device has" : "at most", high);
+        return false;
+    }
+    return true;
+}
+
+static bool coroutine_fn GRAPH_UNLOCKED
+co_choose_capacity(HybridNewFile *file, HybridLink *link,
+                   const HybridNewTier *options, Error **errp)
+{
+    bool fixed = co_has_fixed_length(file);
+    int64_t length = fixed ? blk_co_getlength(file->blk) : 0;
+    uint64_t device_size = fixed ? (uint64_t)MAX(length, 0) : UINT64_MAX;
+
+    if (!options->has_size && !fixed && link->level != HYBRID_LEVEL_ARCHIVE) {
+        error_setg(errp, "The %s tier needs a size",
+                   HybridTierName_str(link->level));
+        return false;
+    }
+    link->capacity = options->has_size ? options->size :
+                     max_tier_size(link->level, device_size);
+    return hybrid_check_tier_size(link->level, link->capacity, device_size,
+                                  errp);
+}
+
+int coroutine_fn
+hybrid_new_tier_co_open(HybridNewFile *file, HybridLink *link, unsigned level,
+                        const HybridNewTier *options, const char *home_path,
+                        const HybridPredecessor *old, Error **errp)
+{
+    const char *name = options->filename ? options->filename : "";
+    int ret;
+
+    *link = (HybridLink) {
+        .present = true,
+        .level = level,
+        .token = hybrid_random(),
+    };
+    link->next_token = link->token;
+    if (!*name && !options->node) {
+        error_setg(errp, "The %s tier needs a file", HybridTierName_str(level));
+        return -EINVAL;
+    }
+    if (g_strlcpy(link->path, name, sizeof(link->path)) >= sizeof(link->path)) {
+        error_setg(errp, "The path of the %s tier is longer than %zu bytes",
+                   HybridTierName_str(level), sizeof(link->path) - 1);
+        return -EINVAL;
+    }
+    ret = options->node ?
+          hybrid_new_file_co_attach(file, bdrv_co_open_blockdev_ref(
+                                        options->node, errp), errp) :
+          co_open_by_name(file, home_path, name, errp);
+    if (ret == 0 && !co_choose_capacity(file, link, options, errp)) {
+        ret = -EINVAL;
+    }
+    return ret < 0 ? ret : co_check_expendable(file, old, errp);
+}
+
+int coroutine_fn hybrid_new_file_co_format(HybridNewFile *file,
+                                           const HybridSuper *super,
+                                           Error **errp)
+{
+    QEMU_AUTO_VFREE uint8_t *area = blk_blockalign(file->blk,
+                                                   HYBRID_SUPER_AREA);
+    int ret;
+
+    /* The new salt voids any old log, so this only saves space. */
+    if (!co_has_fixed_length(file)) {
+        blk_co_truncate(file->blk, 0, false, PREALLOC_MODE_OFF, 0, NULL);
+    }
+    hybrid_super_format(super, area);
+    ret = blk_co_pwrite(file->blk, 0, HYBRID_SUPER_AREA, area, 0);
+    if (ret == 0) {
+        ret = blk_co_flush(file->blk);
+    }
+    if (ret < 0) {
+        error_setg_errno(errp, -ret, "Could not write '%s'",
+                         blk_bs(file->blk)->filename);
+    }
+    return ret;
+}
+
+void coroutine_fn hybrid_new_file_co_close(HybridNewFile *file, bool keep)
+{
+    if (file->blk) {
+        blk_co_unref(file->blk);
+    }
+    if (file->created && !keep) {
+        unlink(file->path);
+    }
+    g_free(file->path);
+    *file = (HybridNewFile) { 0 };
+}

@@ -1,0 +1,303 @@
+/* SPDX-License-Identifier: GPL-2.0-or-later */
+/*
+ * Boot recording and manual pins, kept in home's log
+ */
+
+#include "qemu/osdep.h"
+#include "qapi/error.h"
+#include "qapi/qapi-events-hybrid.h"
+#include "qemu/error-report.h"
+#include "block/hybrid/mover/mover.h"
+#include "block/hybrid/sealed/sealed.h"
+#include "block/hybrid/stack/stack.h"
+#include "trace.h"
+
+#define MANUAL_PINS     HYBRID_SECTION_ID(HYBRID_SECTION_MANUAL_PINS, 0)
+#define BOOT_SET        HYBRID_SECTION_ID(HYBRID_SECTION_BOOT_SET, 0)
+#define BOOT_HISTORY    HYBRID_SECTION_ID(HYBRID_SECTION_BOOT_HISTORY, 0)
+
+const char *hybrid_pins_load(BDRVHybridState *s)
+{
+    const HybridLog *log = &s->home.log;
+    HybridPins *pins = &s->pins;
+    const char *problem = hybrid_set_decode(&pins->manual,
+                                            hybrid_log_section(log,
+                                                               MANUAL_PINS));
+
+    hybrid_boot_decode_history(&pins->boot,
+                               hybrid_log_section(log, BOOT_HISTORY));
+    return problem ? problem :
+           hybrid_set_decode(&pins->boot.pinned,
+                             hybrid_log_section(log, BOOT_SET));
+}
+
+void hybrid_pins_destroy(BDRVHybridState *s)
+{
+    hybrid_set_clear(&s->pins.manual);
+    hybrid_boot_destroy(&s->pins.boot);
+    s->pins.fetch_left = 0;
+}
+
+static void save_pins(BDRVHybridState *s)
+{
+    HybridLog *log = &s->home.log;
+
+    hybrid_log_set_section(log, MANUAL_PINS,
+                           hybrid_set_encode(&s->pins.manual));
+    hybrid_log_set_section(log, BOOT_SET,
+                           hybrid_set_encode(&s->pins.boot.pinned));
+    hybrid_log_set_section(log, BOOT_HISTORY,
+                           hybrid_boot_encode_history(&s->pins.boot));
+    s->mover.commits_wanted++;
+    hybrid_pins_update(s);
+    hybrid_mover_wake_all(s);
+}
+
+/* Without a tier, a boot is still recorded: one may be added later. */
+static uint64_t pin_share(const BDRVHybridState *s)
+{
+    return s->pin_tier ?
+           hybrid_tier_capacity(s->pin_tier) * s->tuning.pin_share / 100 :
+           HYBRID_MAX_BLOCKS;
+}
+
+void hybrid_pins_update(BDRVHybridState *s)
+{
+    HybridPins *pins = &s->pins;
+    uint64_t share = pin_share(s);
+
+    pins->boot.limits = (HybridBootLimits) {
+        .quiet_time = s->tuning.boot_quiet_ms,
+        .max_time = s->tuning.boot_max_ms,
+        .min_blocks = hybrid_blocks(s->tuning.boot_min_size),
+        .max_blocks = hybrid_blocks(s->tuning.boot_max_size),
+        .pin_blocks = share - MIN(share, pins->manual.blocks),
+    };
+    if (!hybrid_boot_fit(&pins->boot) && pins->boot.nr_history) {
+        pins->boot.history[0].truncated = true;
+    }
+    if (s->pin_tier) {
+        hybrid_tier_reconsider(s->pin_tier);
+    }
+    hybrid_fetch_pins(s);
+}
+
+void hybrid_pins_forget(BDRVHybridState *s, HybridSpan span)
+{
+    hybrid_set_remove(&s->pins.manual, span);
+    hybrid_set_remove(&s->pins.boot.pinned, span);
+    save_pins(s);
+}
+
+bool hybrid_is_pinned(const BDRVHybridState *s, uint64_t block)
+{
+    return hybrid_boot_pins(&s->pins.boot, block) ||
+           hybrid_set_has(&s->pins.manual, block);
+}
+
+uint64_t hybrid_pinned_blocks(const BDRVHybridState *s)
+{
+    const HybridPins *pins = &s->pins;
+    uint64_t blocks = pins->boot.pinned.blocks + pins->manual.blocks;
+
+    for (unsigned i = 0; i < hybrid_set_spans(&pins->manual); i++) {
+        HybridSpan span = hybrid_set_span(&pins->manual, i);
+
+        blocks -= hybrid_rangemap_count(&pins->boot.pinned.members, span.block,
+                                        span.count);
+    }
+    return blocks;
+}
+
+bool hybrid_pins_claim(BDRVHybridState *s, HybridSpan span, uint8_t *levels)
+{
+    bool any = false;
+
+    for (uint64_t i = 0; s->pin_tier && i < span.count; i++) {
+        if (hybrid_is_pinned(s, span.block + i) &&
+            hybrid_tier_copy_state(s->pin_tier, span.block + i) !=
+            HYBRID_SLOT_FREE) {
+            levels[i] = s->pin_tier->level;
+            any = true;
+        }
+    }
+    return any;
+}
+
+static HybridBootRecord boot_record(const HybridBootSummary *summary)
+{
+    return (HybridBootRecord) {
+        .reason = (HybridBootEnd)(summary->ending - HYBRID_BOOT_BY_COMMAND),
+        .touched_bytes = hybrid_bytes(summary->blocks),
+        .read_bytes = summary->read_bytes,
+        .fast_bytes = MIN(summary->fast_bytes, summary->read_bytes),
+        .truncated = summary->truncated,
+        .merged = summary->merged,
+    };
+}
+
+HybridBootStatus *hybrid_boot_status(const BDRVHybridState *s)
+{
+    const HybridBoot *boot = &s->pins.boot;
+    HybridBootStatus *status = g_new0(HybridBootStatus, 1);
+
+    status->recording = boot->recording;
+    status->recorded_bytes = hybrid_bytes(boot->summary.blocks);
+    status->pinned_bytes = hybrid_bytes(boot->pinned.blocks);
+    for (unsigned i = boot->nr_history; i--;) {
+        HybridBootRecord record = boot_record(&boot->history[i]);
+
+        QAPI_LIST_PREPEND(status->history, g_memdup2(&record, sizeof(record)));
+    }
+    return status;
+}
+
+void hybrid_pins_end_boot(BDRVHybridState *s, HybridBootEnding ending)
+{
+    HybridBoot *boot = &s->pins.boot;
+    HybridBootSummary summary;
+    HybridBootRecord record;
+
+    if (!boot->recording) {
+        return;
+    }
+    summary = hybrid_boot_end(boot, ending);
+    hybrid_sealed_base_boot_end(s);
+    trace_hybrid_boot_end(s, ending, summary.blocks, boot->pinned.blocks);
+    if (!summary.blocks && ending == HYBRID_BOOT_INTERRUPTED) {
+        return;
+    }
+    save_pins(s);
+
+    record = boot_record(&summary);
+    if (summary.truncated && s->pin_tier) {
+        warn_report("The boot of '%s' touched %" PRIu64 " bytes, of which the "
+                    "first %" PRIu64 " are pinned; a larger tier or pin-share "
+                    "would hold more", hybrid_store_name(&s->home),
+                    record.touched_bytes, hybrid_bytes(boot->pinned.blocks));
+    }
+    qapi_event_send_hybrid_boot_end(s->bs->node_name, &record,
+                                    hybrid_bytes(boot->pinned.blocks));
+}
+
+void hybrid_pins_poll(BDRVHybridState *s)
+{
+    HybridPins *pins = &s->pins;
+    int64_t now = pins->paused_since_ms ? pins->paused_since_ms :
+                  qemu_clock_get_ms(QEMU_CLOCK_REALTIME);
+    HybridBootEnding ending = hybrid_boot_poll(&pins->boot,
+                                               now - pins->paused_ms);
+
+    if (ending != HYBRID_BOOT_GOES_ON) {
+        hybrid_pins_end_boot(s, ending);
+    }
+}
+
+static void begin_boot(BDRVHybridState *s)
+{
+    hybrid_pins_end_boot(s, HYBRID_BOOT_INTERRUPTED);
+    hybrid_boot_begin(&s->pins.boot);
+    hybrid_sealed_base_boot_begin(s);
+    trace_hybrid_boot_begin(s);
+}
+
+bool hybrid_require_writing(BDRVHybridState *s, Error **errp)
+{
+    if (!s->writing) {
+        error_setg(errp, "Node '%s' is %s", s->bs->node_name,
+                   bdrv_is_read_only(s->bs) ? "read-only" : "inactive");
+    }
+    return s->writing;
+}
+
+bool hybrid_control_boot_begin(BlockDriverState *bs, Error **errp)
+{
+    BDRVHybridState *s = bs->opaque;
+
+    QEMU_LOCK_GUARD(&s->lock);
+    if (!hybrid_require_writing(s, errp)) {
+        return false;
+    }
+    begin_boot(s);
+    return true;
+}
+
+void hybrid_control_boot_end(BlockDriverState *bs)
+{
+    BDRVHybridState *s = bs->opaque;
+
+    QEMU_LOCK_GUARD(&s->lock);
+    hybrid_pins_end_boot(s, HYBRID_BOOT_BY_COMMAND);
+}
+
+void hybrid_control_guest_reset(BlockDriverState *bs)
+{
+    BDRVHybridState *s = bs->opaque;
+
+    QEMU_LOCK_GUARD(&s->lock);
+    if (s->writing && s->tuning.boot_recording) {
+        begin_boot(s);
+    }
+}
+
+/* A boot's clocks stand still while its guest does. */
+void hybrid_control_guest_running(BlockDriverState *bs, bool running)
+{
+    BDRVHybridState *s = bs->opaque;
+    HybridPins *pins = &s->pins;
+    int64_t now = qemu_clock_get_ms(QEMU_CLOCK_REALTIME);
+
+    QEMU_LOCK_GUARD(&s->lock);
+    pins->paused_ms += pins->paused_since_ms ? now - pins->paused_since_ms : 0;
+    pins->paused_since_ms = running ? 0 : now;
+}
+
+static bool add_manual_pins(BDRVHybridState *s, HybridSpan span, Error **errp)
+{
+    HybridBlockSet *manual = &s->pins.manual;
+    uint64_t total = manual->blocks + span.count -
+                     hybrid_rangemap_count(&manual->members, span.block,
+                                           span.count);
+
+    if (!s->pin_tier) {
+        error_setg(errp, "Node '%s' has no fast tier to pin to",
+                   s->bs->node_name);
+        return false;
+    }
+    if (total > pin_share(s)) {
+        error_setg(errp, "Pins would take %" PRIu64 " bytes, but their share "
+                   "of the tier is %" PRIu64 " bytes", hybrid_bytes(total),
+                   hybrid_bytes(pin_share(s)));
+        return false;
+    }
+    if (hybrid_set_spans(manual) >= HYBRID_MAX_SET_SPANS / 2) {
+        error_setg(errp, "There are too many pinned ranges");
+        return false;
+    }
+    return hybrid_set_add(manual, span, total);
+}
+
+bool hybrid_control_pin(BlockDriverState *bs, int64_t offset, int64_t length,
+                        bool pin, Error **errp)
+{
+    BDRVHybridState *s = bs->opaque;
+    int64_t size;
+
+    QEMU_LOCK_GUARD(&s->lock);
+    size = hybrid_disk_size(s);
+    if (!hybrid_require_writing(s, errp)) {
+        return false;
+    }
+    if (offset < 0 || length <= 0 || offset > size || length > size - offset) {
+        error_setg(errp, "The range must not be empty, and must lie within "
+                   "the disk's %" PRId64 " bytes", size);
+        return false;
+    }
+    if (!pin) {
+        hybrid_set_remove(&s->pins.manual, hybrid_span(offset, length));
+    } else if (!add_manual_pins(s, hybrid_span(offset, length), errp)) {
+        return false;
+    }
+    save_pins(s);
+    return true;
+}

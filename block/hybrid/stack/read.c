@@ -1,0 +1,359 @@
+/* SPDX-License-Identifier: GPL-2.0-or-later */
+/*
+ * Routing reads and block status over tiers, home and base
+ */
+
+#include "qemu/osdep.h"
+#include "qemu/memalign.h"
+#include "block/hybrid/mover/mover.h"
+#include "block/hybrid/sealed/sealed.h"
+#include "block/hybrid/stack/readaround.h"
+#include "block/hybrid/stack/stack.h"
+
+typedef struct ReadTask {
+    AioTask task;
+    BDRVHybridState *s;
+    HybridPurpose purpose;
+    HybridSource source;
+    HybridIo io;
+    bool buffered;
+    HybridAroundPlan around;
+    uint32_t checksums[HYBRID_EXTENT_BLOCKS];   /* as they were when located */
+} ReadTask;
+
+HybridSource hybrid_locate_below(BDRVHybridState *s, HybridSpan span)
+{
+    HybridTier *archive = &s->tiers[HYBRID_LEVEL_ARCHIVE];
+    HybridSource source = {
+        .store = &s->home,
+        .run = hybrid_extents_lookup(&s->home.extents, span.block, span.count),
+    };
+
+    if (source.run.kind == HYBRID_RUN_ABSENT && hybrid_tier_in_use(archive)) {
+        source.store = &archive->store;
+        source.run = hybrid_extents_lookup(&archive->store.extents, span.block,
+                                           source.run.count);
+    }
+    return source;
+}
+
+static HybridTier *fastest_copy(BDRVHybridState *s, uint64_t block,
+                                uint32_t *slot)
+{
+    HYBRID_FOREACH_FAST(tier, s) {
+        *slot = hybrid_slots_find(&tier->store.slots, block);
+        if (*slot) {
+            return tier;
+        }
+    }
+    return NULL;
+}
+
+/* Adjacent slots from @first on, all dirty or all not, that follow @span. */
+static HybridSource tier_source(HybridTier *tier, uint32_t first,
+                                HybridSpan span)
+{
+    const HybridSlots *map = &tier->store.slots;
+    uint64_t limit = MIN(MIN(span.count, HYBRID_EXTENT_BLOCKS),
+                         map->end - first);
+    HybridSource source = {
+        .run = { .kind = HYBRID_RUN_DATA, .count = 1, .host_block = first },
+        .store = &tier->store,
+        .tier = tier,
+        .dirty = map->slot[first].state == HYBRID_SLOT_DIRTY,
+    };
+
+    for (; source.run.count < limit; source.run.count++) {
+        const HybridSlot *slot = &map->slot[first + source.run.count];
+
+        if (!hybrid_slot_is_current(slot) ||
+            slot->block != span.block + source.run.count ||
+            (slot->state == HYBRID_SLOT_DIRTY) != source.dirty) {
+            break;
+        }
+    }
+    return source;
+}
+
+HybridSource hybrid_locate(BDRVHybridState *s, HybridSpan span)
+{
+    HybridSource source;
+    HybridTier *tier;
+    uint32_t slot;
+
+    if (!s->has_fast_tier) {
+        return hybrid_locate_below(s, span);
+    }
+    tier = fastest_copy(s, span.block, &slot);
+    if (tier) {
+        return tier_source(tier, slot, span);
+    }
+    span.count = MIN(span.count, HYBRID_WINDOW_BLOCKS);
+    source = hybrid_locate_below(s, span);
+    for (uint64_t i = 1; i < source.run.count; i++) {
+        if (fastest_copy(s, span.block + i, &slot)) {
+            source.run.count = i;
+        }
+    }
+    return source;
+}
+
+/* Counts as GRAPH_RDLOCK: whoever starts the task holds it, and waits. */
+static int coroutine_fn GRAPH_RDLOCK read_task_entry(AioTask *task)
+{
+    ReadTask *t = container_of(task, ReadTask, task);
+    const HybridRun *run = &t->source.run;
+    int ret;
+
+    if (t->source.tier) {
+        ret = hybrid_tier_co_read(t->source.tier, run->host_block, t->checksums,
+                                  t->io);
+        return ret == -EAGAIN ? hybrid_co_read_io(t->s, t->io, t->purpose) :
+                                ret;
+    }
+    if (t->buffered) {
+        hybrid_buffer_co_read(t->s, &t->source, &t->io, t->around.window);
+        if (!t->io.bytes) {
+            return 0;
+        }
+    }
+    switch (run->kind) {
+    case HYBRID_RUN_DATA:
+        return hybrid_store_co_read(t->source.store,
+                                    hybrid_io_at(t->io, run->host_block),
+                                    BLKDBG_READ_AIO);
+    case HYBRID_RUN_COMPRESSED:
+        return hybrid_co_read_chunk(t->s, t->source.store, &run->chunk, t->io,
+                                    t->purpose);
+    default:
+        return hybrid_has_sealed_base(t->s) ?
+               hybrid_sealed_base_co_read(t->s, t->io, t->purpose) :
+               hybrid_base_co_read(t->s, t->io);
+    }
+}
+
+static bool GRAPH_RDLOCK reads_as_zero(BDRVHybridState *s, const HybridRun *run)
+{
+    return run->kind == HYBRID_RUN_ZERO ||
+           (run->kind == HYBRID_RUN_ABSENT && !s->bs->backing);
+}
+
+static void GRAPH_RDLOCK count_guest_read(const ReadTask *t)
+{
+    BDRVHybridState *s = t->s;
+
+    if (t->source.tier) {
+        t->source.tier->hit_bytes += t->io.bytes;
+    } else if (t->source.run.kind == HYBRID_RUN_ABSENT &&
+               hybrid_has_sealed_base(s)) {
+        /* It is counted once the base has said where the data came from. */
+        return;
+    } else if (!reads_as_zero(s, &t->source.run)) {
+        s->slow_io++;
+        s->slow_reads++;
+        return;
+    }
+    s->pins.boot.summary.fast_bytes += s->pins.boot.recording ? t->io.bytes : 0;
+}
+
+/* Cuts the next piece off @io. */
+static void GRAPH_RDLOCK plan_read(ReadTask *t, HybridIo *io)
+{
+    HybridSpan span = hybrid_io_span(*io);
+    const HybridRun *run = &t->source.run;
+
+    QEMU_LOCK_GUARD(&t->s->lock);
+    t->source = hybrid_locate(t->s, span);
+    t->buffered = (t->purpose == HYBRID_FOR_GUEST ||
+                   t->purpose == HYBRID_FOR_PADDING) &&
+                  hybrid_buffer_applies(t->s, &t->source);
+    if (t->buffered) {
+        hybrid_buffer_plan(t->s, &t->around, *io);
+    }
+    t->io = hybrid_io_take(io, hybrid_bytes(span.block + run->count));
+    for (uint64_t i = 0; t->source.tier && i < run->count; i++) {
+        t->checksums[i] =
+            t->source.store->slots.slot[run->host_block + i].checksum;
+    }
+    if (t->purpose == HYBRID_FOR_GUEST) {
+        count_guest_read(t);
+    }
+}
+
+int coroutine_fn
+hybrid_co_read_io(BDRVHybridState *s, HybridIo io, HybridPurpose purpose)
+{
+    QEMU_UNINITIALIZED ReadTask t;
+    HybridTasks tasks = { 0 };
+
+    t.task = (AioTask) { .func = read_task_entry };
+    t.s = s;
+    t.purpose = purpose;
+    t.around = (HybridAroundPlan) { 0 };
+    while (io.bytes && !tasks.ret) {
+        plan_read(&t, &io);
+        if (reads_as_zero(s, &t.source.run)) {
+            qemu_iovec_memset(t.io.qiov, t.io.qiov_offset, 0, t.io.bytes);
+        } else {
+            hybrid_tasks_co_run(&tasks, &t.task, sizeof(t), !io.bytes);
+        }
+    }
+    return hybrid_tasks_co_finish(&tasks);
+}
+
+int coroutine_fn hybrid_co_read_blocks(BDRVHybridState *s, HybridSpan span,
+                                       void *buf, HybridPurpose purpose)
+{
+    QEMUIOVector qiov = QEMU_IOVEC_INIT_BUF(qiov, buf,
+                                            hybrid_bytes(span.count));
+
+    return hybrid_co_read_io(s, (HybridIo) { hybrid_bytes(span.block),
+                                             qiov.size, &qiov }, purpose);
+}
+
+/* Whether any block of a read should be copied to a tier as it passes. */
+static bool choose_levels(BDRVHybridState *s, HybridIo io, uint8_t *levels)
+{
+    bool any = hybrid_policy_read(s->policy, io.offset, io.bytes, levels);
+
+    return (hybrid_pins_claim(s, hybrid_io_span(io), levels) || any) &&
+           !s->tuning.mover_paused;
+}
+
+static int coroutine_fn GRAPH_RDLOCK
+co_read_window(BDRVHybridState *s, HybridIo io)
+{
+    QEMU_UNINITIALIZED uint8_t levels[HYBRID_WINDOW_BLOCKS];
+    HybridSpan span = hybrid_io_span(io);
+    uint8_t *copy = NULL;
+    bool promote = false;
+    HybridLock lock;
+    int ret = -EIO;
+
+    qemu_mutex_lock(&s->lock);
+    hybrid_co_lock(s, &lock, span, HYBRID_LOCK_READ);
+    if (!s->readable) {
+        goto out;
+    }
+    hybrid_mover_note_request(s);
+    s->guest.reads++;
+    s->guest.read_bytes += io.bytes;
+    hybrid_archive_note_use(s, span);
+    if (s->pins.boot.recording) {
+        s->pins.boot.summary.read_bytes += io.bytes;
+        hybrid_boot_record(&s->pins.boot, span, false);
+    }
+    if (s->has_fast_tier) {
+        hybrid_base_check(s);
+        lock.spoiled = false;   /* only a change of base from here on counts */
+        promote = s->writing && choose_levels(s, io, levels);
+    }
+    qemu_mutex_unlock(&s->lock);
+
+    /* The guest may change its buffer at any time, so a tier gets a copy. */
+    if (promote) {
+        copy = qemu_try_blockalign(s->bs, hybrid_bytes(span.count));
+    }
+    if (copy) {
+        ret = hybrid_co_read_blocks(s, span, copy, HYBRID_FOR_GUEST);
+        if (ret == 0) {
+            qemu_iovec_from_buf(io.qiov, io.qiov_offset,
+                                copy + io.offset % HYBRID_BLOCK_SIZE, io.bytes);
+        }
+    } else {
+        ret = hybrid_co_read_io(s, io, HYBRID_FOR_GUEST);
+    }
+
+    qemu_mutex_lock(&s->lock);
+    if (copy && ret == 0 && !lock.spoiled) {
+        hybrid_promote_later(s, span, levels, g_steal_pointer(&copy));
+    }
+out:
+    hybrid_unlock(s, &lock);
+    hybrid_co_grant_turn(s);
+    qemu_mutex_unlock(&s->lock);
+    qemu_vfree(copy);
+    return ret;
+}
+
+int coroutine_fn
+hybrid_co_preadv_part(BlockDriverState *bs, int64_t offset, int64_t bytes,
+                      QEMUIOVector *qiov, size_t qiov_offset,
+                      BdrvRequestFlags flags)
+{
+    HybridIo io = { offset, bytes, qiov, qiov_offset };
+    BDRVHybridState *s = bs->opaque;
+    uint64_t slow_bytes = 0;
+    int ret = 0;
+
+    if (s->sealed) {
+        return hybrid_sealed_co_read(s, io, (HybridUse) { HYBRID_USE_OTHER },
+                                     &slow_bytes);
+    }
+    while (io.bytes && ret == 0) {
+        uint64_t end = hybrid_io_span(io).block + HYBRID_WINDOW_BLOCKS;
+
+        ret = co_read_window(bs->opaque, hybrid_io_take(&io,
+                                                        hybrid_bytes(end)));
+    }
+    return ret;
+}
+
+/* Copies are not asked: they say nothing about this layer that home doesn't. */
+static HybridSource locate_original(BDRVHybridState *s, HybridSpan span)
+{
+    HybridSource source = hybrid_locate_below(s, span);
+
+    if (hybrid_tier_dirty(s->writer)) {
+        HybridSlots *map = &s->writer->store.slots;
+
+        span.count = source.run.count;
+        if (hybrid_slots_dirty_run(map, &span)) {
+            return tier_source(s->writer, hybrid_slots_find(map, span.block),
+                               span);
+        }
+        source.run.count = span.count;
+    }
+    return source;
+}
+
+int coroutine_fn
+hybrid_co_block_status(BlockDriverState *bs, bool want_zero, int64_t offset,
+                       int64_t bytes, int64_t *pnum, int64_t *map,
+                       BlockDriverState **file)
+{
+    BDRVHybridState *s = bs->opaque;
+    HybridSpan span = hybrid_span(offset, bytes);
+    HybridSource source;
+    HybridLock lock;
+
+    /* The range lock keeps out a reload of the maps. */
+    QEMU_LOCK_GUARD(&s->lock);
+    hybrid_co_lock(s, &lock, (HybridSpan) { span.block, 1 }, HYBRID_LOCK_READ);
+    hybrid_unlock(s, &lock);
+    if (!s->readable) {
+        return -EIO;
+    }
+    /* NBD answers a read of a hole from this alone, and guests knock there. */
+    if (bytes == HYBRID_BLOCK_SIZE && offset < HYBRID_EXTENT_SIZE) {
+        hybrid_boot_record(&s->pins.boot, span, false);
+    }
+    source = locate_original(s, span);
+    if (s->sealed && source.run.kind == HYBRID_RUN_COMPRESSED) {
+        source.run.count = hybrid_sealed_compressed_run(s, span);
+    }
+    *pnum = MIN(bytes, hybrid_bytes(span.block + source.run.count) - offset);
+
+    switch (source.run.kind) {
+    case HYBRID_RUN_DATA:
+        *map = hybrid_bytes(source.run.host_block) + offset % HYBRID_BLOCK_SIZE;
+        *file = hybrid_store_child(source.store)->bs;
+        return BDRV_BLOCK_DATA | BDRV_BLOCK_OFFSET_VALID;
+    case HYBRID_RUN_COMPRESSED:
+        return BDRV_BLOCK_DATA | BDRV_BLOCK_COMPRESSED;
+    case HYBRID_RUN_ZERO:
+        return BDRV_BLOCK_ZERO;
+    default:
+        return 0;
+    }
+}

@@ -1,0 +1,481 @@
+/* SPDX-License-Identifier: GPL-2.0-or-later */
+/*
+ * Routing writes, zeroes, discards and flushes over the tiers and home
+ */
+
+#include "qemu/osdep.h"
+#include "qemu/memalign.h"
+#include "block/hybrid/image/image.h"
+#include "block/hybrid/mover/mover.h"
+#include "block/hybrid/stack/readaround.h"
+#include "block/hybrid/stack/stack.h"
+#include "trace.h"
+
+/* Past this, the guest waits for the commit that the mover has not made. */
+#define MAX_CHANGES (4 * HYBRID_COMMIT_CHANGES)
+
+/* Other writes may take the room that compaction has made for one. */
+#define MAX_TRIES   64
+
+typedef struct WriteRequest {
+    HybridIo io;
+    HybridSpan span;
+    HybridLock lock;
+    HybridTier *tier;       /* where it goes; NULL for home */
+    bool keep_copy;         /* from home, it also goes where @levels says */
+    uint8_t *data;          /* whole blocks, if a private copy is needed */
+    uint8_t *allocated;     /* @data, unless that is in @room */
+    uint8_t levels[HYBRID_WINDOW_BLOCKS];
+    uint8_t room[2 * HYBRID_BLOCK_SIZE];    /* for one aligned block */
+} WriteRequest;
+
+/* Starts writing if need be, and returns with the image's lock if it could. */
+static int coroutine_fn GRAPH_RDLOCK
+co_begin_change(BDRVHybridState *s, HybridLock *lock, HybridSpan span)
+{
+    int ret = qatomic_load_acquire(&s->writing) ? 0 :
+              hybrid_co_start_writing(s, NULL);
+
+    if (ret == 0) {
+        qemu_mutex_lock(&s->lock);
+        hybrid_co_lock(s, lock, span, HYBRID_LOCK_WRITE);
+        hybrid_mover_note_request(s);
+    }
+    return ret;
+}
+
+/* Called with the image's lock, which it drops. */
+static int coroutine_fn GRAPH_RDLOCK co_end_change(BDRVHybridState *s, int ret)
+{
+    uint64_t changes = s->home.log.changes;
+
+    HYBRID_FOREACH_FAST(tier, s) {
+        if (tier->store.log.changes >= HYBRID_COMMIT_CHANGES) {
+            hybrid_mover_wake(s, HYBRID_LANE_FAST);
+        }
+    }
+    if (changes >= HYBRID_COMMIT_CHANGES) {
+        hybrid_mover_wake(s, HYBRID_LANE_SLOW);
+    }
+    hybrid_co_grant_turn(s);
+    qemu_mutex_unlock(&s->lock);
+    return ret == 0 && changes >= MAX_CHANGES ?
+           hybrid_store_co_commit_changes(&s->home) : ret;
+}
+
+static void supersede_dirty(BDRVHybridState *s, HybridSpan span)
+{
+    HybridStore *writer = &s->writer->store;
+    uint64_t dirty = hybrid_tier_dirty(s->writer);
+
+    hybrid_tier_supersede(s->writer, span, HYBRID_SLOT_DIRTY);
+    if (hybrid_tier_dirty(s->writer) != dirty) {
+        writer->home_ticket = s->home.log.ticket;
+        writer->guest_ticket = writer->log.ticket;
+    }
+}
+
+/* The caller holds the write lock on @span. */
+static int coroutine_fn GRAPH_RDLOCK
+co_write_around_tiers(BDRVHybridState *s, HybridSpan span,
+                      HybridHomeChange *change, void *opaque)
+{
+    bool has_tiers = s->has_fast_tier ||
+                     hybrid_tier_in_use(&s->tiers[HYBRID_LEVEL_ARCHIVE]);
+    HybridLock home_lock;
+    int ret = 0;
+
+    if (has_tiers) {
+        qemu_mutex_lock(&s->lock);
+        hybrid_co_lock(s, &home_lock, span, HYBRID_LOCK_HOME);
+        HYBRID_FOREACH_FAST(tier, s) {
+            hybrid_tier_supersede(tier, span, HYBRID_SLOT_CLEAN);
+        }
+        qemu_mutex_unlock(&s->lock);
+        ret = hybrid_co_barrier(s, span);
+    }
+    if (ret == 0) {
+        ret = change(s, span, opaque);
+    }
+
+    QEMU_LOCK_GUARD(&s->lock);
+    s->slow_io++;
+    s->home.guest_ticket = s->home.log.ticket;
+    if (ret == 0 && hybrid_tier_dirty(s->writer)) {
+        supersede_dirty(s, span);
+    }
+    if (has_tiers) {
+        hybrid_unlock(s, &home_lock);
+    }
+    return ret;
+}
+
+int coroutine_fn hybrid_co_change_home(BDRVHybridState *s, HybridSpan span,
+                                       HybridHomeChange *change, void *opaque)
+{
+    HybridLock lock;
+    int ret = co_begin_change(s, &lock, span);
+
+    if (ret < 0) {
+        return ret;
+    }
+    hybrid_archive_note_use(s, span);
+    qemu_mutex_unlock(&s->lock);
+    ret = co_write_around_tiers(s, span, change, opaque);
+    qemu_mutex_lock(&s->lock);
+    hybrid_unlock(s, &lock);
+    return co_end_change(s, ret);
+}
+
+static bool has_pins(BDRVHybridState *s, HybridSpan span)
+{
+    for (uint64_t i = 0; i < span.count; i++) {
+        if (hybrid_is_pinned(s, span.block + i)) {
+            return true;
+        }
+    }
+    return false;
+}
+
+static HybridWriteGain gain_of(BDRVHybridState *s, HybridTier *tier)
+{
+    /* While home is being completed, no new work is made for the mover. */
+    if (tier != s->writer || s->writer_leaves ||
+        ((s->mover.want_complete || s->mover.handing_over) &&
+         !s->mover.error)) {
+        return HYBRID_GAIN_NONE;
+    }
+    return hybrid_mover_is_behind(s) ? HYBRID_GAIN_LITTLE : HYBRID_GAIN_SEEK;
+}
+
+static void route(BDRVHybridState *s, WriteRequest *req)
+{
+    HybridTier *tier = s->writer ? s->writer : s->pin_tier;
+    HybridWriteGain gain = gain_of(s, tier);
+
+    if (!hybrid_tier_is_active(tier) ||
+        !(hybrid_policy_write(s->policy, req->io.offset, req->io.bytes,
+                              tier->level, gain) || has_pins(s, req->span))) {
+        return;
+    }
+    if (gain != HYBRID_GAIN_NONE) {
+        req->tier = tier;
+    } else if (!s->tuning.mover_paused) {
+        req->keep_copy = true;
+        memset(req->levels, tier->level, req->span.count);
+    }
+}
+
+static bool is_only_at_home(BDRVHybridState *s, uint64_t block)
+{
+    HybridSource source = hybrid_locate(s, (HybridSpan) { block, 1 });
+
+    return source.store == &s->home && source.run.kind == HYBRID_RUN_DATA &&
+           !source.tier;
+}
+
+static bool needs_whole_blocks(BDRVHybridState *s, const WriteRequest *req)
+{
+    return req->tier || req->keep_copy ||
+           (req->io.offset % HYBRID_BLOCK_SIZE &&
+            !is_only_at_home(s, req->span.block)) ||
+           ((req->io.offset + req->io.bytes) % HYBRID_BLOCK_SIZE &&
+            !is_only_at_home(s, req->span.block + req->span.count - 1));
+}
+
+static int coroutine_fn GRAPH_RDLOCK
+co_copy_whole_blocks(BDRVHybridState *s, WriteRequest *req)
+{
+    uint64_t last = req->span.count - 1;
+    size_t head = req->io.offset % HYBRID_BLOCK_SIZE;
+    int ret = 0;
+
+    /* An aligned allocation costs as much as hashing the block. */
+    if (!last && !req->keep_copy) {
+        req->data = QEMU_ALIGN_PTR_UP(&req->room[0], HYBRID_BLOCK_SIZE);
+    } else {
+        req->allocated = qemu_try_blockalign(s->bs, hybrid_bytes(last + 1));
+        req->data = req->allocated;
+    }
+    if (!req->data) {
+        return -ENOMEM;
+    }
+    if (head) {
+        ret = hybrid_co_read_blocks(s, (HybridSpan) { req->span.block, 1 },
+                                    req->data, HYBRID_FOR_PADDING);
+    }
+    if (ret == 0 && (head + req->io.bytes) % HYBRID_BLOCK_SIZE &&
+        (last || !head)) {
+        ret = hybrid_co_read_blocks(s,
+                                    (HybridSpan) { req->span.block + last, 1 },
+                                    req->data + hybrid_bytes(last),
+                                    HYBRID_FOR_PADDING);
+    }
+    qemu_iovec_to_buf(req->io.qiov, req->io.qiov_offset, req->data + head,
+                      req->io.bytes);
+    return ret;
+}
+
+static int coroutine_fn GRAPH_RDLOCK
+co_write_home(BDRVHybridState *s, HybridSpan span, void *opaque)
+{
+    WriteRequest *req = opaque;
+    HybridIo io = req->io;
+    QEMUIOVector qiov;
+
+    if (req->data) {
+        qemu_iovec_init_buf(&qiov, req->data +
+                            hybrid_bytes(span.block - req->span.block),
+                            hybrid_bytes(span.count));
+        io = (HybridIo) { hybrid_bytes(span.block), qiov.size, &qiov };
+    }
+    return hybrid_home_co_write(&s->home, io, (HybridHomeWrite) {
+        .vouch = true,
+        .event = BLKDBG_WRITE_AIO,
+    });
+}
+
+/* Writes as much as the tier takes, and leaves the rest in @span. */
+static void coroutine_fn GRAPH_RDLOCK
+co_write_tier(WriteRequest *req, HybridSpan *span)
+{
+    while (span->count) {
+        HybridSpan part = { span->block, MIN(span->count,
+                                             HYBRID_EXTENT_BLOCKS) };
+        const uint8_t *data = req->data +
+                              hybrid_bytes(part.block - req->span.block);
+        int ret = hybrid_tier_co_put(req->tier, part, data, NULL);
+
+        /* Making room may have taken a version that was to be reused. */
+        if (ret == -EAGAIN) {
+            ret = hybrid_tier_co_put(req->tier, part, data, NULL);
+        }
+        if (ret < 0) {
+            trace_hybrid_spill(req->tier->s, span->block, span->count, ret);
+            return;
+        }
+        span->block += part.count;
+        span->count -= part.count;
+    }
+}
+
+static int coroutine_fn GRAPH_RDLOCK
+co_write_window(BDRVHybridState *s, HybridIo io)
+{
+    QEMU_UNINITIALIZED WriteRequest req;
+    HybridSpan rest = hybrid_io_span(io);
+    bool whole;
+    int ret;
+
+    memset(&req, 0, offsetof(WriteRequest, levels));
+    req.io = io;
+    req.span = rest;
+    ret = co_begin_change(s, &req.lock, req.span);
+    if (ret < 0) {
+        return ret;
+    }
+    s->guest.writes++;
+    s->guest.written_bytes += io.bytes;
+    hybrid_boot_record(&s->pins.boot, req.span, true);
+    hybrid_archive_note_use(s, req.span);
+    if (s->has_fast_tier) {
+        hybrid_base_check(s);
+        route(s, &req);
+    }
+    whole = needs_whole_blocks(s, &req);
+    qemu_mutex_unlock(&s->lock);
+
+    if (whole) {
+        ret = co_copy_whole_blocks(s, &req);
+    }
+    if (ret == 0 && req.tier) {
+        co_write_tier(&req, &rest);
+    }
+    if (ret == 0 && rest.count) {
+        ret = co_write_around_tiers(s, rest, co_write_home, &req);
+    }
+
+    qemu_mutex_lock(&s->lock);
+    hybrid_unlock(s, &req.lock);
+    if (ret == 0 && req.data && rest.count) {
+        hybrid_buffer_keep_edges(s, io, req.data);
+    }
+    if (ret == 0 && req.keep_copy) {
+        hybrid_promote_later(s, req.span, req.levels,
+                             g_steal_pointer(&req.allocated));
+    }
+    s->pins.fetch_again |= req.tier && rest.count;
+    ret = co_end_change(s, ret);
+    qemu_vfree(req.allocated);
+    return ret;
+}
+
+/* A device that seems full may have room once it is compacted. */
+static int coroutine_fn GRAPH_RDLOCK
+co_write_or_squeeze(BDRVHybridState *s, HybridIo io)
+{
+    for (unsigned tries = 1;; tries++) {
+        unsigned ran_out = qatomic_read(&s->home.ran_out);
+        int ret = co_write_window(s, io);
+
+        if (ret != -ENOSPC || ran_out == qatomic_read(&s->home.ran_out) ||
+            tries == MAX_TRIES || !hybrid_co_squeeze_home(s)) {
+            return ret;
+        }
+    }
+}
+
+int coroutine_fn
+hybrid_co_pwritev_part(BlockDriverState *bs, int64_t offset, int64_t bytes,
+                       QEMUIOVector *qiov, size_t qiov_offset,
+                       BdrvRequestFlags flags)
+{
+    HybridIo io = { offset, bytes, qiov, qiov_offset };
+    int ret = 0;
+
+    while (io.bytes && ret == 0) {
+        uint64_t end = hybrid_io_span(io).block + HYBRID_WINDOW_BLOCKS;
+
+        ret = co_write_or_squeeze(bs->opaque,
+                                  hybrid_io_take(&io, hybrid_bytes(end)));
+    }
+    return ret;
+}
+
+typedef struct Clearing {
+    HybridRunKind kind;
+    bool release;
+} Clearing;
+
+static int coroutine_fn GRAPH_RDLOCK
+co_clear_home(BDRVHybridState *s, HybridSpan span, void *opaque)
+{
+    Clearing *clearing = opaque;
+    int ret = clearing->kind == HYBRID_RUN_ABSENT ?
+              hybrid_archive_co_uncover(s, span) : 0;
+
+    if (ret == 0) {
+        ret = hybrid_home_co_clear(&s->home, span, clearing->kind,
+                                   clearing->release);
+    }
+    if (ret == 0 && clearing->kind == HYBRID_RUN_ZERO) {
+        QEMU_LOCK_GUARD(&s->lock);
+        hybrid_archive_note_zeroes(s, span);
+    }
+    return ret;
+}
+
+static void give_back_version(HybridSlots *map, uint32_t slot, void *opaque)
+{
+    if (map->slot[slot].state == HYBRID_SLOT_OLD) {
+        hybrid_slots_remove(map, slot, true);
+    }
+}
+
+static int coroutine_fn GRAPH_RDLOCK
+co_clear(BDRVHybridState *s, HybridSpan span, HybridRunKind kind, bool release)
+{
+    Clearing clearing = { kind, release };
+    HybridLock lock;
+    int ret = co_begin_change(s, &lock, span);
+
+    if (ret < 0) {
+        return ret;
+    }
+    qemu_mutex_unlock(&s->lock);
+    ret = co_write_around_tiers(s, span, co_clear_home, &clearing);
+
+    qemu_mutex_lock(&s->lock);
+    if (ret == 0 && release) {
+        HYBRID_FOREACH_FAST(tier, s) {
+            hybrid_slots_foreach(&tier->store.slots, span, give_back_version,
+                                 NULL);
+        }
+    }
+    hybrid_unlock(s, &lock);
+    return co_end_change(s, ret);
+}
+
+int coroutine_fn hybrid_co_clear(BDRVHybridState *s, HybridSpan span,
+                                 HybridRunKind kind, bool release)
+{
+    /* What is on its way to the archive would show through afterwards. */
+    if (kind == HYBRID_RUN_ABSENT) {
+        QEMU_LOCK_GUARD(&s->mover.write_back_lock);
+        return co_clear(s, span, kind, release);
+    }
+    return co_clear(s, span, kind, release);
+}
+
+/* The last block of the disk may be short. */
+static bool is_whole_blocks(BDRVHybridState *s, uint64_t offset, uint64_t bytes)
+{
+    return QEMU_IS_ALIGNED(offset, HYBRID_BLOCK_SIZE) &&
+           (QEMU_IS_ALIGNED(bytes, HYBRID_BLOCK_SIZE) ||
+            offset + bytes >= hybrid_disk_size(s));
+}
+
+int coroutine_fn hybrid_co_pwrite_zeroes(BlockDriverState *bs, int64_t offset,
+                                         int64_t bytes, BdrvRequestFlags flags)
+{
+    BDRVHybridState *s = bs->opaque;
+    HybridSpan span = hybrid_span(offset, bytes);
+    HybridRun run;
+
+    if (is_whole_blocks(s, offset, bytes)) {
+        return hybrid_co_clear(s, span, HYBRID_RUN_ZERO,
+                               flags & BDRV_REQ_MAY_UNMAP);
+    }
+    QEMU_LOCK_GUARD(&s->lock);
+    if (!s->writing) {
+        return -ENOTSUP;
+    }
+    run = hybrid_locate(s, span).run;
+    return run.kind == HYBRID_RUN_ZERO && run.count == span.count ?
+           0 : -ENOTSUP;
+}
+
+int coroutine_fn hybrid_co_pdiscard(BlockDriverState *bs, int64_t offset,
+                                    int64_t bytes)
+{
+    BDRVHybridState *s = bs->opaque;
+
+    if (!is_whole_blocks(s, offset, bytes)) {
+        return -ENOTSUP;
+    }
+    return hybrid_co_clear(s, hybrid_span(offset, bytes), HYBRID_RUN_ZERO,
+                           true);
+}
+
+int coroutine_fn hybrid_co_flush(BlockDriverState *bs)
+{
+    BDRVHybridState *s = bs->opaque;
+    uint64_t home_ticket, writer_ticket;
+    HybridTier *writer;
+    int ret;
+
+    WITH_QEMU_LOCK_GUARD(&s->lock) {
+        if (!s->writing) {
+            return 0;
+        }
+        s->guest.syncs++;
+        hybrid_policy_flush(s->policy);
+        hybrid_boot_record_flush(&s->pins.boot);
+        writer = s->writer;
+        writer_ticket = writer ? writer->store.guest_ticket : 0;
+        home_ticket = s->home.guest_ticket;
+    }
+
+    BLKDBG_CO_EVENT(bs->file, BLKDBG_FLUSH_TO_OS);
+    BLKDBG_CO_EVENT(bs->file, BLKDBG_FLUSH_TO_DISK);
+    ret = hybrid_store_co_commit(&s->home, home_ticket);
+    if (ret == 0 && writer_ticket) {
+        ret = hybrid_co_flush_writer(writer, writer_ticket);
+    }
+
+    QEMU_LOCK_GUARD(&s->lock);
+    if (s->home.to_punch->len || (writer && writer->store.to_punch->len)) {
+        hybrid_mover_wake_all(s);
+    }
+    return ret;
+}
