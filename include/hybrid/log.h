@@ -11,7 +11,9 @@
  *       | savepoint + changes | changes | next savepoint + changes |
  *                                       ^ the start, once this is whole
  *
- * A savepoint is the whole map said again, a piece in each commit.
+ * A savepoint is the whole map said again, a piece in each commit.  The log
+ * says how far it has come, so that the next writer goes on from there: starting
+ * over, a series of short runs would finish none, and the log would never end.
  *
  * Data that a commit makes visible must be durable no later than the commit.
  * Either the commit vouches for it with checksums, which recovery verifies for
@@ -48,6 +50,7 @@ enum {
     HYBRID_RECORD_EXTENT_FULL,
     HYBRID_RECORD_EXTENT_PARTS,
     HYBRID_RECORD_SLOTS,
+    HYBRID_RECORD_SAVEPOINT,
 };
 
 /* A section is a blob.  Its id has a type on top, and an index below. */
@@ -137,6 +140,7 @@ struct HybridLog {
     bool skip_master;       /* and fills up its last master block */
     uint64_t savepoint_start;
     uint64_t savepoint_cursor;
+    uint64_t savepoint_end;     /* in replay: the last commit that ended it */
     uint64_t savepoints;
 };
 
@@ -152,6 +156,13 @@ static inline unsigned hybrid_log_master_frames(const HybridLog *log)
 
 /* For tables, while sealing: room for a record's @size bytes. */
 uint8_t *hybrid_log_record(HybridLog *log, unsigned type, size_t size);
+
+/* Writes a record for up to @limit entries, and returns how many it covers. */
+typedef uint64_t HybridEncodeFunc(void *table, uint64_t first, uint64_t limit);
+
+/* For tables: encodes the entries that @changed marks, and clears it. */
+void hybrid_log_encode_changed(HybridRangeMap *changed,
+                               HybridEncodeFunc *encode, void *table);
 
 /* Whether vouching for @count more blocks would spare the open commit a sync */
 bool hybrid_log_can_vouch(const HybridLog *log, uint64_t count);
@@ -211,6 +222,8 @@ GBytes *hybrid_log_section(const HybridLog *log, uint32_t id);
 bool hybrid_log_set_section(HybridLog *log, uint32_t id, GBytes *data);
 
 /* Between the log's own files */
+void hybrid_log_decode_progress(HybridLog *log, uint64_t commit,
+                                HybridReader *r);
 void hybrid_sections_init(HybridSections *sections);
 void hybrid_sections_destroy(HybridSections *sections);
 void hybrid_sections_begin_savepoint(HybridLog *log);

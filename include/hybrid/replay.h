@@ -27,6 +27,7 @@ typedef struct HybridReplay {
 
     uint64_t frame;         /* the next to be fed */
     uint64_t first_bad;     /* since @commit; UINT64_MAX if none */
+    uint64_t torn_end;      /* after the last torn frame that starts a commit */
     bool at_end;
 
     /* The newest commit seen, which is not applied yet. */

@@ -49,6 +49,7 @@ def logs():
     parts = record(5, struct.pack('<IIBBH', 7, 4, 3, 1, 0x8000) +
                    le(0xf0f, 32) + le(0xf0, 32) + b'\0\3\2' + le(5 * 256, 5) +
                    struct.pack('<QIHH', (7 << 20) - 50, 0, 100, 0xffff))
+    section += record(7, b'\1' + le(5, 8))
     damaged = b'\2\0'
     for mode in (0, 2, 4, 6):
         yield bytes([mode, 1, 0]) + frame(fill, section) + frame(full) + \

@@ -294,10 +294,71 @@ static void test_section_limits(void)
     mem_store_free(store);
 }
 
+static void test_torn_frame_stays_dead(void)
+{
+    MemStore *store = mem_store_new(HYBRID_MIN_TIER_SIZE);
+    uint8_t torn[HYBRID_FRAME_SIZE], next[HYBRID_FRAME_SIZE];
+    size_t tail = HYBRID_FRAME_SIZE - 512;
+    uint64_t block;
+
+    g_assert_null(mem_store_load(store, false));
+    g_assert_true(mem_store_write_super(store));
+    block = hybrid_blocks(hybrid_log_frame_offset(&store->log, 0));
+    put_block(store, 1, 1, false);
+    g_assert_true(mem_store_commit(store));
+    mem_store_read(store, block, 1, torn);
+    memset(torn + tail, 0xee, 512);
+    mem_store_write(store, block, 1, torn);
+
+    /* It has to be overwritten before anything else is done, */
+    g_assert_null(mem_store_load(store, false));
+    g_assert_cmpuint(hybrid_slots_find(&store->slots, 1), ==, 0);
+    g_assert_true(hybrid_log_has_changes(&store->log));
+    g_assert_true(mem_store_write_super(store) && mem_store_commit(store));
+
+    /* and the one sector of that which arrives must not complete it. */
+    mem_store_read(store, block, 1, next);
+    memcpy(torn + tail, next + tail, 512);
+    mem_store_write(store, block, 1, torn);
+    g_assert_null(mem_store_load(store, false));
+    g_assert_cmpuint(hybrid_slots_find(&store->slots, 1), ==, 0);
+    mem_store_free(store);
+}
+
+/* Each run is too short to write a whole savepoint. */
+static void test_short_runs(void)
+{
+    enum { HELD = 6000, RUNS = 500 };
+    MemStore *store = mem_store_new(64 << 20);
+
+    g_assert_null(mem_store_load(store, false));
+    g_assert_true(mem_store_write_super(store));
+    for (uint32_t block = 0; block < HELD; block++) {
+        put_block(store, block, 1, false);
+    }
+    for (uint32_t id = 0; id < 3; id++) {
+        hybrid_log_set_section(&store->log, id, section_of(8000));
+    }
+    g_assert_true(mem_store_commit(store));
+
+    for (uint32_t run = 0; run < RUNS; run++) {
+        g_assert_null(mem_store_load(store, false));
+        g_assert_cmpuint(store->slots.count[HYBRID_SLOT_DIRTY], ==, HELD + run);
+        g_assert_cmpuint(store->log.sections.bytes, >, 3ul * 4 * 8000);
+        g_assert_true(mem_store_write_super(store));
+        put_block(store, HELD + run, 1, true);
+        g_assert_true(mem_store_commit(store));
+    }
+    g_assert_cmpuint(store->log.end - store->log.start, <, RUNS / 2);
+    mem_store_free(store);
+}
+
 int main(int argc, char **argv)
 {
     g_test_init(&argc, &argv, NULL);
     g_test_add_func("/log/power-cuts", test_power_cuts);
+    g_test_add_func("/log/short-runs", test_short_runs);
+    g_test_add_func("/log/torn-frame-stays-dead", test_torn_frame_stays_dead);
     g_test_add_func("/log/one-sync", test_one_sync);
     g_test_add_func("/log/overwrite-waits", test_overwrite_waits);
     g_test_add_func("/log/damage-is-not-the-end", test_damage_is_not_the_end);

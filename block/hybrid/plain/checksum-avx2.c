@@ -23,7 +23,11 @@
 
 uint64_t hybrid_hash_avx2(const void *data, size_t size, uint64_t seed)
 {
-    return XXH3_64bits_withSeed(data, size, seed);
+    uint64_t hash = XXH3_64bits_withSeed(data, size, seed);
+
+    /* GCC leaves this out when the target is set in the source. */
+    _mm256_zeroupper();
+    return hash;
 }
 
 #ifdef __clang__

@@ -11,6 +11,15 @@
 
 #define MIN_SAVEPOINT_PIECE     (1 << 14)
 
+/* A commit takes no more of a savepoint, but may end with a whole section. */
+#define FULL_COMMIT (HYBRID_MAX_COMMIT - 3 * HYBRID_MAX_SECTION_SIZE / 2)
+
+typedef enum Progress {
+    GOES_ON,
+    BEGINS,
+    ENDS,
+} Progress;
+
 void hybrid_log_init(HybridLog *log, const HybridSuper *super,
                      HybridSpace *space, const HybridTableOps *ops, void *table)
 {
@@ -129,13 +138,23 @@ static uint8_t *last_frame(const HybridLog *log)
     return frames->data + frames->len - HYBRID_FRAME_SIZE;
 }
 
+static void end_records_at(HybridLog *log, size_t used)
+{
+    log->frame_used = used;
+    if (used < HYBRID_FRAME_SIZE) {
+        last_frame(log)[used] = 0;
+    }
+}
+
 static void add_frame(HybridLog *log)
 {
     GByteArray *frames = log->sealed->frames;
 
     g_byte_array_set_size(frames, frames->len + HYBRID_FRAME_SIZE);
-    memset(last_frame(log), 0, HYBRID_FRAME_SIZE);
-    log->frame_used = HYBRID_FRAME_HEADER;
+
+    /* With equal padding, a torn frame could complete an earlier torn one. */
+    memset(last_frame(log), log->session % 255 + 1, HYBRID_FRAME_SIZE);
+    end_records_at(log, HYBRID_FRAME_HEADER);
 }
 
 uint8_t *hybrid_log_record(HybridLog *log, unsigned type, size_t size)
@@ -147,10 +166,23 @@ uint8_t *hybrid_log_record(HybridLog *log, unsigned type, size_t size)
         add_frame(log);
     }
     pos = last_frame(log) + log->frame_used;
-    log->frame_used += HYBRID_RECORD_HEADER + size;
+    end_records_at(log, log->frame_used + HYBRID_RECORD_HEADER + size);
     hybrid_put(&pos, type, 1);
     hybrid_put(&pos, size, 2);
     return pos;
+}
+
+void hybrid_log_encode_changed(HybridRangeMap *changed,
+                               HybridEncodeFunc *encode, void *table)
+{
+    HybridSpan span = { 0 };
+
+    while (hybrid_rangemap_next_span(changed, &span)) {
+        for (uint64_t done = 0; done < span.count;) {
+            done += encode(table, span.block + done, span.count - done);
+        }
+    }
+    hybrid_rangemap_clear(changed);
 }
 
 static void encode_vouches(HybridLog *log, const HybridVouches *v)
@@ -180,32 +212,67 @@ static bool savepoint_is_due(const HybridLog *log)
            2 * savepoint_size(log) + hybrid_master_size(log->space);
 }
 
+static void begin_savepoint(HybridLog *log, uint64_t commit)
+{
+    log->savepoint = HYBRID_SAVEPOINT_WRITING;
+    log->savepoint_start = commit;
+    log->savepoint_cursor = 0;
+    log->savepoint_end = 0;
+    log->want_savepoint = false;
+    hybrid_sections_begin_savepoint(log);
+}
+
+static void encode_progress(HybridLog *log, Progress progress)
+{
+    uint8_t *pos = hybrid_log_record(log, HYBRID_RECORD_SAVEPOINT, 9);
+
+    hybrid_put(&pos, progress, 1);
+    hybrid_put(&pos, log->savepoint_cursor, 8);
+}
+
+/*
+ * What a killed process wrote last may not be durable yet.  So a savepoint
+ * counts as finished only once a later commit has ended it again.
+ */
+void hybrid_log_decode_progress(HybridLog *log, uint64_t commit,
+                                HybridReader *r)
+{
+    unsigned progress = hybrid_get(r, 1);
+
+    if (progress == BEGINS && commit > MAX(log->start, log->savepoint_start)) {
+        begin_savepoint(log, commit);
+    }
+    log->savepoint_cursor = hybrid_get(r, 8);
+    if (progress == ENDS && log->savepoint == HYBRID_SAVEPOINT_WRITING) {
+        if (log->savepoint_end && log->savepoint_end < commit) {
+            log->savepoint = HYBRID_SAVEPOINT_DURABLE;
+        }
+        log->savepoint_end = commit;
+    }
+}
+
 static void continue_savepoint(HybridLog *log)
 {
     HybridCommit *commit = log->sealed;
-    size_t until;
+    size_t own = commit->frames->len, until;
 
     if (log->savepoint == HYBRID_SAVEPOINT_NONE && savepoint_is_due(log)) {
-        log->savepoint = HYBRID_SAVEPOINT_WRITING;
-        log->savepoint_start = log->end;
-        log->savepoint_cursor = 0;
-        log->want_savepoint = false;
-        hybrid_sections_begin_savepoint(log);
+        begin_savepoint(log, log->end);
+        encode_progress(log, BEGINS);
     }
     if (log->savepoint != HYBRID_SAVEPOINT_WRITING) {
         return;
     }
 
     /* Twice the commit's own size: the savepoint outruns the changes. */
-    until = commit->frames->len +
-            CLAMP(2 * commit->frames->len,
-                  log->hurry ? HYBRID_EXTENT_SIZE : MIN_SAVEPOINT_PIECE,
-                  HYBRID_MAX_SECTION_SIZE / 4);
+    until = MAX(own + (log->hurry ? HYBRID_EXTENT_SIZE : MIN_SAVEPOINT_PIECE),
+                MIN(3 * own, FULL_COMMIT));
     while (commit->frames->len < until && !commit->ends_savepoint) {
         commit->ends_savepoint =
             !log->ops->encode_next(log->table, &log->savepoint_cursor) &&
             !hybrid_sections_encode_next(log);
     }
+    encode_progress(log, commit->ends_savepoint ? ENDS : GOES_ON);
 }
 
 bool hybrid_log_has_changes(const HybridLog *log)
@@ -394,6 +461,7 @@ void hybrid_log_describe(const HybridLog *log, HybridSuper *super)
 {
     super->log_start = log->savepoint == HYBRID_SAVEPOINT_DURABLE ?
                        log->savepoint_start : log->start;
+    super->log_durable = MAX(super->log_durable, super->log_start);
     super->log_master = master_at(log, master_number(log, super->log_start));
 }
 

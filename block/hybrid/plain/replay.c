@@ -109,9 +109,13 @@ static const char *apply_commit(HybridReplay *replay)
         if (replay->damaged) {
             note_era(replay, type, record);
         }
-        problem = type == HYBRID_RECORD_SECTION ?
-                  hybrid_sections_decode(log, &record) :
-                  log->ops->decode(log->table, type, &record);
+        if (type == HYBRID_RECORD_SAVEPOINT) {
+            hybrid_log_decode_progress(log, replay->commit, &record);
+        } else if (type == HYBRID_RECORD_SECTION) {
+            problem = hybrid_sections_decode(log, &record);
+        } else {
+            problem = log->ops->decode(log->table, type, &record);
+        }
         if (!problem && (record.overrun || record.left)) {
             problem = "a record of the log has the wrong length";
         }
@@ -202,6 +206,20 @@ static const char *take_frame(HybridReplay *replay, Frame *frame)
     return problem ? problem : keep_records(replay, &frame->records);
 }
 
+/*
+ * The first frame of a commit may lack only sectors that the next attempt's
+ * would supply, should that be torn too.
+ */
+static void note_torn_frame(HybridReplay *replay, const uint8_t *data)
+{
+    HybridReader r = hybrid_reader(data + 8, 16);
+
+    if (hybrid_get(&r, 8) == replay->frame &&
+        hybrid_get(&r, 8) == replay->frame) {
+        replay->torn_end = replay->frame + 1;
+    }
+}
+
 const char *hybrid_replay_feed(HybridReplay *replay, const uint8_t *data)
 {
     GArray *masters = replay->log->masters;
@@ -223,6 +241,7 @@ const char *hybrid_replay_feed(HybridReplay *replay, const uint8_t *data)
             }
         } else {
             replay->first_bad = MIN(replay->first_bad, replay->frame);
+            note_torn_frame(replay, data);
         }
         data += HYBRID_FRAME_SIZE;
     } while (++replay->frame % per_master);
@@ -271,6 +290,7 @@ const char *hybrid_replay_finish(HybridReplay *replay, bool data_is_there)
         log->end = replay->commit;
         replay->has_leftovers = replay->frames_seen;
     }
+    replay->has_leftovers |= replay->torn_end > log->end;
     if (!problem && log->end < replay->known_durable) {
         problem = hybrid_replay_note_damage(replay,
                                             "the end of the log is missing");
@@ -284,5 +304,9 @@ const char *hybrid_replay_finish(HybridReplay *replay, bool data_is_there)
         problem = hybrid_replay_note_damage(replay, "the log does not say "
                                             "where it goes on");
     }
-    return problem ? problem : claim_log(replay);
+    problem = problem ? problem : claim_log(replay);
+    if (replay->damaged) {
+        log->savepoint = HYBRID_SAVEPOINT_NONE;
+    }
+    return problem;
 }

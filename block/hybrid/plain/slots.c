@@ -320,8 +320,9 @@ static uint64_t encoded_size(const void *table)
     return ((const HybridSlots *)table)->nr_slots * (ENTRY_SIZE + 1ull);
 }
 
-static uint64_t encode_some(HybridSlots *map, uint64_t first, uint64_t limit)
+static uint64_t encode_some(void *table, uint64_t first, uint64_t limit)
 {
+    HybridSlots *map = table;
     uint64_t count = MIN(limit, MAX_RECORD_RUN);
     uint8_t *pos = hybrid_log_record(map->log, HYBRID_RECORD_SLOTS,
                                      4 + count * ENTRY_SIZE);
@@ -340,15 +341,8 @@ static uint64_t encode_some(HybridSlots *map, uint64_t first, uint64_t limit)
 
 static void encode_changes(void *table)
 {
-    HybridSlots *map = table;
-    HybridSpan span = { 0 };
-
-    while (hybrid_rangemap_next_span(&map->changed, &span)) {
-        for (uint64_t done = 0; done < span.count;) {
-            done += encode_some(map, span.block + done, span.count - done);
-        }
-    }
-    hybrid_rangemap_clear(&map->changed);
+    hybrid_log_encode_changed(&((HybridSlots *)table)->changed, encode_some,
+                              table);
 }
 
 static bool encode_next(void *table, uint64_t *cursor)
