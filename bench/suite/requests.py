@@ -19,21 +19,40 @@ OVERLAYS = ALL[1:]
 KINDS = ('read', 0), ('overwrite', 100)
 
 
-def written_images(rig: Rig, size: int,
-                   names: tuple[str, ...] = ALL) -> dict[str, Image]:
-    return {name: rig.fill(rig.create(name, size, tier_size=3 * size), size)
-            for name in names}
+def written_images(rig: Rig, size: int, names: tuple[str, ...] = ALL,
+                   folder: Path | None = None) -> dict[str, Image]:
+    return {name: rig.fill(rig.create(name, size, folder, tier_size=3 * size),
+                           size) for name in names}
+
+
+def random_rows(rig: Rig, images: dict[str, Image], counts: dict[int, int],
+                **job: int) -> Iterator[Row]:
+    """`counts` has the number of requests for each depth."""
+    for kind, writes in KINDS:
+        for depth, count in counts.items():
+            samples = rig.interleave(images, lambda name: rig.rate(
+                images[name], depth=depth, count=rig.count(count),
+                warm_up=rig.count(count // 10), seed=next(rig.serial),
+                writes=writes, **job))
+            yield Row(f'{kind}, depth {depth}', samples,
+                      [Target(HYBRID, RAW, 0.95), Target(TIERED, RAW, 0.95)])
 
 
 def random_io(rig: Rig) -> Iterator[Row]:
-    images = written_images(rig, rig.size(256 * MiB))
-    for kind, writes in KINDS:
-        for depth, count in (1, 20_000), (32, 60_000):
-            samples = rig.interleave(images, lambda name: rig.rate(
-                images[name], depth=depth, count=rig.count(count),
-                writes=writes))
-            yield Row(f'{kind}, depth {depth}', samples,
-                      [Target(HYBRID, RAW, 0.95), Target(TIERED, RAW, 0.95)])
+    return random_rows(rig, written_images(rig, rig.size(256 * MiB)),
+                       {1: 4000, 32: 12_000})
+
+
+def random_on_disk(rig: Rig) -> Iterator[Row]:
+    size = rig.size(128 * MiB)
+    images = written_images(rig, size, folder=rig.disk)
+
+    # Raw's blocks are allocated; so are a tier's once it has been full.
+    for _ in range(2):
+        rig.fill(images[TIERED], size)
+    return random_rows(rig, {name: image.direct()
+                             for name, image in images.items()},
+                       {1: 1000, 32: 6000}, iothreads=1)
 
 
 def sequential_io(rig: Rig) -> Iterator[Row]:

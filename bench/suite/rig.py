@@ -31,6 +31,12 @@ class Image:
         return Image(self.format, self.path, f'{self.options},{options}',
                      self.tier)
 
+    def direct(self) -> 'Image':
+        """Past the host's cache with Linux AIO, as a guest's disk is run."""
+        image = self.having('cache.direct=on,file.aio=native')
+        return image.having(f'fast.driver=file,fast.filename={self.tier},'
+                            'fast.aio=native') if self.tier else image
+
     def remove(self) -> None:
         self.path.unlink()
         if self.tier:

@@ -200,6 +200,7 @@ hybrid_open(BlockDriverState *bs, QDict *options, int flags, Error **errp)
     if (ret < 0) {
         return ret;
     }
+    hybrid_name_nodes(bs);
     init_state(s, bs);
     hybrid_apply_tuning(s, &tuning);
     bs->supported_truncate_flags = BDRV_REQ_ZERO_WRITE;

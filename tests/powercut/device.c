@@ -40,8 +40,20 @@ static QEMUBH *finisher;
 /* The linker puts these in the place of QEMU's clocks and thread pool. */
 int read_clock(clockid_t id, struct timespec *ts) asm("__wrap_clock_gettime");
 int64_t read_wall_clock(void) asm("__wrap_g_get_real_time");
+int skip_waiting(GPollFD *fds, guint nfds, int64_t timeout)
+    asm("__wrap_qemu_poll_ns");
+int really_poll(GPollFD *fds, guint nfds, int64_t timeout)
+    asm("__real_qemu_poll_ns");
 int run_in_place(ThreadPoolFunc *func, void *arg)
     asm("__wrap_thread_pool_submit_co");
+
+int skip_waiting(GPollFD *fds, guint nfds, int64_t timeout)
+{
+    int ready = really_poll(fds, nfds, MIN(timeout, 0));
+
+    now_ns += ready ? 0 : MAX(timeout, 0);
+    return ready;
+}
 
 int read_clock(clockid_t id, struct timespec *ts)
 {

@@ -382,6 +382,36 @@ static void op_resize(Guest *guest)
     flush_and_wait(guest);
 }
 
+/* As after qemu-img commit, but the base differs, so that any mix-up shows. */
+static void op_make_empty(Guest *guest)
+{
+    bool has_base = *blk_bs(guest->machine->blk)->backing_file;
+    uint64_t size = guest->now.size;
+    uint64_t edge = has_base ? MIN(size, BASE_SIZE) : 0;
+    Error *err = NULL;
+    Event *changes[2];
+
+    if (guest->may_fail) {
+        return;
+    }
+    wait_for_requests(guest, 0);
+    remove_bitmap(guest);
+    changes[0] = record((Event) {
+        .type = GUEST_CHANGE, .bytes = edge, .value = VALUE_BASE,
+    });
+    changes[1] = record((Event) {
+        .type = GUEST_CHANGE, .offset = edge, .bytes = size - edge,
+    });
+    if (blk_make_empty(guest->machine->blk, &err) < 0) {
+        fail("emptying: %s", error_get_pretty(err));
+    }
+    for (unsigned i = 0; i < ARRAY_SIZE(changes); i++) {
+        changes[i]->ended = next_tick();
+        set_values(guest, changes[i]);
+    }
+    flush_and_wait(guest);
+}
+
 /* These are often refused: the tier is there already, or is not, or is busy. */
 
 static HybridTierName random_tier(void)
@@ -463,6 +493,7 @@ static const struct {
     { "hand-over",      2,      op_hand_over },
     { "bitmap",         3,      op_bitmap },
     { "resize",         3,      op_resize },
+    { "make-empty",     2,      op_make_empty },
     { "add-tier",       3,      op_add_tier },
     { "remove-tier",    2,      op_remove_tier },
     { "resize-tier",    4,      op_resize_tier },

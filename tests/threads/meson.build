@@ -2,8 +2,9 @@
 #
 # Read by QEMU's build.
 
-executable('hybrid-threads', files('main.c'),
+executable('hybrid-threads', files('main.c', 'pool.c'),
            c_args: hybrid_c_args,
-           link_args: '@block.syms', link_depends: block_syms,
+           link_args: ['@block.syms', '-Wl,--wrap=thread_pool_submit_co'],
+           link_depends: block_syms,
            dependencies: [authz, blockdev, crypto, io, qom, qemuutil],
            build_by_default: false)

@@ -44,12 +44,28 @@ QDict *hybrid_host_file_options(const char *path)
     return options;
 }
 
+void hybrid_name_nodes(BlockDriverState *bs)
+{
+    BdrvChild *child;
+
+    GRAPH_RDLOCK_GUARD_MAINLOOP();
+    QLIST_FOREACH(child, &bs->children, next) {
+        if (!*child->bs->filename) {
+            bdrv_refresh_filename(child->bs);
+        }
+    }
+}
+
 BdrvChild *hybrid_open_tier_child(HybridTier *tier, QDict *options,
                                   Error **errp)
 {
-    return bdrv_open_child(NULL, options, HybridTierName_str(tier->level),
-                           tier->s->bs, &child_of_bds,
-                           BDRV_CHILD_DATA | BDRV_CHILD_METADATA, false, errp);
+    BdrvChild *child =
+        bdrv_open_child(NULL, options, HybridTierName_str(tier->level),
+                        tier->s->bs, &child_of_bds,
+                        BDRV_CHILD_DATA | BDRV_CHILD_METADATA, false, errp);
+
+    hybrid_name_nodes(tier->s->bs);
+    return child;
 }
 
 static char *find_recorded_tier(HybridTier *tier, Error **errp)

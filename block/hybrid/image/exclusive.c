@@ -1,35 +1,22 @@
 /* SPDX-License-Identifier: GPL-2.0-or-later */
 /*
- * Noticing a second writer where QEMU's file locks do not keep it out
+ * Becoming the only writer where QEMU's file locks do not see to that
  *
  * On one host, the writer holds a name in the kernel that dies with it, and a
  * second one is refused.  Between hosts a live writer looks like a crashed one,
- * so the newcomer wins: the first stops when it sees a superblock not its own.
+ * so the newcomer takes over, as store/fence.c describes.
  */
 
 #include "qemu/osdep.h"
 #include "qapi/error.h"
-#include "qemu/error-report.h"
-#include "qemu/memalign.h"
 #include "qemu/sockets.h"
-#include "qobject/qdict.h"
 #include "block/hybrid/check/check.h"
 #include "block/hybrid/image/image.h"
-
-static GRAPH_RDLOCK BlockDriverState *protocol_node(HybridStore *store)
-{
-    BlockDriverState *bs = hybrid_store_child(store)->bs;
-
-    while (bdrv_primary_bs(bs)) {
-        bs = bdrv_primary_bs(bs);
-    }
-    return bs;
-}
 
 /* With the image's secret id in it, no stranger can take the name first. */
 static GRAPH_RDLOCK char *writer_name(BDRVHybridState *s)
 {
-    BlockDriverState *bs = protocol_node(&s->home);
+    BlockDriverState *bs = hybrid_store_protocol(&s->home);
     const char *path = hybrid_host_path(bs);
     g_autofree char *file = NULL;
     struct stat st;
@@ -71,18 +58,22 @@ static bool GRAPH_RDLOCK take_name(BDRVHybridState *s)
 
 int coroutine_fn hybrid_co_become_writer(BDRVHybridState *s, Error **errp)
 {
-    int ret = -EBUSY;
+    bool is_new = !s->holds_writer_name;
+    int ret = !is_new || take_name(s) ? hybrid_store_co_fence(&s->home) :
+                                        -EBUSY;
 
-    if (s->holds_writer_name || take_name(s)) {
-        QEMU_LOCK_GUARD(&s->home.commit_lock);
-        ret = hybrid_store_co_fence(&s->home);
+    if (ret == 0 && is_new) {
+        ret = hybrid_store_co_take_over(&s->home);
+    }
+    if (ret < 0 && is_new) {
+        hybrid_resign_as_writer(s);
     }
     if (ret == -EBUSY) {
         error_setg(errp, "'%s' has another writer",
                    hybrid_store_name(&s->home));
         error_append_hint(errp, "Is another process using the image?\n");
     } else if (ret < 0) {
-        error_setg_errno(errp, -ret, "Could not read the superblock of '%s'",
+        error_setg_errno(errp, -ret, "Could not become the writer of '%s'",
                          hybrid_store_name(&s->home));
     }
     return ret;
@@ -94,41 +85,4 @@ void hybrid_resign_as_writer(BDRVHybridState *s)
         close(s->writer_name_fd);
         s->holds_writer_name = false;
     }
-}
-
-static bool GRAPH_RDLOCK is_locked(HybridStore *store)
-{
-    BlockDriverState *bs = protocol_node(store);
-
-    return hybrid_host_path(bs) &&
-           g_strcmp0(qdict_get_try_str(bs->options, "locking"), "off") != 0;
-}
-
-int coroutine_fn hybrid_store_co_fence(HybridStore *store)
-{
-    QEMU_AUTO_VFREE uint8_t *area = NULL;
-    g_autofree HybridSuper *found = NULL;
-    unsigned replicas;
-    int ret;
-
-    if (store->fenced || store->home || is_locked(store)) {
-        return store->fenced ? -EBUSY : 0;
-    }
-    area = qemu_blockalign(hybrid_store_child(store)->bs, HYBRID_SUPER_AREA);
-    ret = hybrid_store_co_read_buf(store, 0, HYBRID_SUPER_AREA, area,
-                                   BLKDBG_REFTABLE_LOAD);
-    found = g_new(HybridSuper, 1);
-    if (ret < 0 || hybrid_super_decode(found, area, &replicas)) {
-        return ret;
-    }
-    if (memcmp(found->image_id, store->super.image_id, HYBRID_ID_SIZE) == 0 &&
-        found->generation <= MAX(store->super.generation,
-                                 store->tried_generation)) {
-        return 0;
-    }
-    qatomic_set(&store->fenced, true);
-    store->sync_error = -EBUSY;
-    error_report("'%s' has been taken over by another writer; this one has "
-                 "stopped writing to it", hybrid_store_name(store));
-    return -EBUSY;
 }

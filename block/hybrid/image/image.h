@@ -52,6 +52,9 @@ bool GRAPH_RDLOCK hybrid_tier_is_ours(HybridTier *tier,
 /* Options that open @path as a plain file or device, whatever it looks like. */
 QDict *hybrid_host_file_options(const char *path);
 
+/* For messages: a child that is a filter has no file name until it is asked. */
+void GRAPH_UNLOCKED hybrid_name_nodes(BlockDriverState *bs);
+
 BdrvChild * GRAPH_UNLOCKED
 hybrid_open_tier_child(HybridTier *tier, QDict *options, Error **errp);
 int no_coroutine_fn GRAPH_UNLOCKED

@@ -318,9 +318,7 @@ hybrid_co_stop_writing(BDRVHybridState *s, bool complete, Error **errp)
     WITH_QEMU_LOCK_GUARD(&s->lock) {
         hybrid_pins_end_boot(s, HYBRID_BOOT_INTERRUPTED);
     }
-    WITH_QEMU_LOCK_GUARD(&s->home.commit_lock) {
-        ret = hybrid_store_co_fence(&s->home);
-    }
+    ret = hybrid_store_co_fence(&s->home);
     if (ret == 0 && complete) {
         ret = hybrid_co_write_back_all(s);
     }

@@ -68,10 +68,8 @@ void coroutine_fn hybrid_store_co_give_back(HybridStore *store, bool all)
     }
 
     /* To another writer, these master blocks may not be free. */
-    WITH_QEMU_LOCK_GUARD(&store->commit_lock) {
-        if (hybrid_store_co_fence(store) < 0) {
-            return;
-        }
+    if (hybrid_store_co_fence(store) < 0) {
+        return;
     }
     QEMU_LOCK_GUARD(&store->punch_lock);
     co_shorten(store, all);

@@ -23,6 +23,7 @@ void hybrid_store_init(HybridStore *store, QemuMutex *lock, BdrvChild **child,
     store->child = child;
     store->home = home;
     qemu_co_mutex_init(&store->commit_lock);
+    qemu_co_mutex_init(&store->fence_lock);
     qemu_co_mutex_init(&store->punch_lock);
 }
 

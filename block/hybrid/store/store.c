@@ -28,8 +28,10 @@ hybrid_store_co_read(HybridStore *store, HybridIo io, BlkdebugEvent event)
 int coroutine_fn
 hybrid_store_co_write(HybridStore *store, HybridIo io, BlkdebugEvent event)
 {
-    if (qatomic_read(&store->fenced)) {
-        return -EBUSY;
+    int ret = hybrid_store_co_check_lease(store);
+
+    if (ret < 0) {
+        return ret;
     }
     /* The device may have been made larger since. */
     if (store->fixed_length && io.offset + io.bytes > store->fixed_length &&
@@ -68,6 +70,9 @@ hybrid_store_co_write_buf(HybridStore *store, uint64_t offset, size_t bytes,
 
 static int coroutine_fn GRAPH_RDLOCK co_sync(HybridStore *store)
 {
+    if (qatomic_read(&store->fenced)) {
+        return -EBUSY;
+    }
     if (!store->sync_error) {
         stat64_add(&store->io.syncs, 1);
         store->sync_error = bdrv_co_flush(hybrid_store_child(store)->bs);
@@ -89,8 +94,13 @@ static int coroutine_fn GRAPH_RDLOCK co_put_super(HybridStore *store)
     QEMU_AUTO_VFREE uint8_t *buf =
         qemu_blockalign(hybrid_store_child(store)->bs, HYBRID_SUPER_SIZE);
     size_t size;
-    int ret = store->sync_error;
 
+    /* With the next generation tried, a newcomer's would pass for ours. */
+    int ret = store->sync_error ?: hybrid_store_co_fence(store);
+
+    if (ret < 0) {
+        return ret;
+    }
     qemu_mutex_lock(store->lock);
     *super = store->super;
     super->generation++;
@@ -98,9 +108,9 @@ static int coroutine_fn GRAPH_RDLOCK co_put_super(HybridStore *store)
     if (store->has_synced) {
         super->log_durable = store->log.end;
     }
+    store->tried_generation = super->generation;
     qemu_mutex_unlock(store->lock);
     size = hybrid_super_encode(super, buf);
-    store->tried_generation = super->generation;
 
     for (unsigned i = 0; i < HYBRID_SUPER_REPLICAS && ret == 0; i++) {
         ret = hybrid_store_co_write_buf(store,
@@ -196,9 +206,6 @@ static int coroutine_fn GRAPH_RDLOCK co_write_sealed(HybridStore *store)
 
     trace_hybrid_commit(store, log->sealed->ticket, log->sealed->frames->len,
                         log->sealed->sync_first);
-    if (ret == 0 && with_super) {
-        ret = hybrid_store_co_fence(store);
-    }
     WITH_QEMU_LOCK_GUARD(store->lock) {
         if (ret == 0 && !hybrid_log_place(log)) {
             ret = -ENOSPC;

@@ -67,7 +67,11 @@ struct HybridStore {
     bool has_synced;        /* since loading */
     int commit_error;       /* of the last attempt, unless home's fault */
     int sync_error;         /* for good: the host may have dropped the data */
-    uint64_t tried_generation;  /* of the superblock, even if that failed */
+    uint64_t tried_generation;  /* under both locks; even if that failed */
+
+    /* Atomic; see fence.c */
+    CoMutex fence_lock;
+    int64_t lease_end_ns;   /* 0 if the host's locks keep other writers out */
     bool fenced;            /* for good: another writer has taken over */
 
     CoMutex punch_lock;
@@ -158,10 +162,16 @@ void coroutine_fn GRAPH_RDLOCK hybrid_store_co_punch(HybridStore *store);
 /* Frees all that is retired. */
 int coroutine_fn GRAPH_RDLOCK hybrid_store_co_reclaim(HybridStore *store);
 
-/* exclusive.c */
+/* fence.c: -EBUSY means that there is another writer */
 
-/* Under @commit_lock: -EBUSY if another writer has renewed the superblock. */
+BlockDriverState * GRAPH_RDLOCK hybrid_store_protocol(const HybridStore *store);
+
+/* Looks for another writer; the second only if that is long ago. */
 int coroutine_fn GRAPH_RDLOCK hybrid_store_co_fence(HybridStore *store);
+int coroutine_fn GRAPH_RDLOCK hybrid_store_co_check_lease(HybridStore *store);
+
+/* Stops whoever has left home open, if it lives.  Precedes any other write. */
+int coroutine_fn GRAPH_RDLOCK hybrid_store_co_take_over(HybridStore *store);
 
 /* give-back.c */
 
