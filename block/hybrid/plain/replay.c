@@ -212,9 +212,10 @@ static const char *take_frame(HybridReplay *replay, Frame *frame)
  */
 static void note_torn_frame(HybridReplay *replay, const uint8_t *data)
 {
-    HybridReader r = hybrid_reader(data + 8, 16);
+    HybridReader r = hybrid_reader(data, HYBRID_FRAME_HEADER);
+    uint64_t hash = hybrid_get(&r, 8);
 
-    if (hybrid_get(&r, 8) == replay->frame &&
+    if (hash && hybrid_get(&r, 8) == replay->frame &&
         hybrid_get(&r, 8) == replay->frame) {
         replay->torn_end = replay->frame + 1;
     }

@@ -99,35 +99,49 @@ int coroutine_fn hybrid_store_co_check_lease(HybridStore *store)
     return lease_holds(store) ? 0 : co_renew_lease(store);
 }
 
-/* -EBUSY if the log has grown since it was loaded. */
-static int coroutine_fn GRAPH_RDLOCK co_verify_end(HybridStore *store)
+/* Loads the store once more, into @again; -EBUSY if the log has grown. */
+static int coroutine_fn GRAPH_RDLOCK
+co_load_again(HybridStore *store, HybridStore *again)
 {
-    g_autofree HybridStore *again = g_new0(HybridStore, 1);
-    int ret;
+    int ret = hybrid_store_co_read_super(again, NULL);
 
-    hybrid_store_init(again, store->lock, store->child, NULL);
-    again->super = store->super;
-    ret = hybrid_store_co_load(again, false, NULL);
+    if (ret == 0) {
+        ret = hybrid_store_co_load(again, false, NULL);
+    }
     if (ret == -EILSEQ || (ret == 0 && again->log.end != store->log.end)) {
         qatomic_set(&store->fenced, true);
         ret = -EBUSY;
     }
-    hybrid_store_unload(again);
     return ret;
 }
 
 int coroutine_fn hybrid_store_co_take_over(HybridStore *store)
 {
+    g_autofree HybridStore *again = NULL;
     int ret;
 
     if (!needs_lease(store) || !(store->super.flags & HYBRID_STORE_OPEN) ||
         store->has_synced || store->damage) {
         return 0;
     }
-    ret = hybrid_store_co_write_super(store);
+
+    /* What opening has made of the links must not reach the disk yet. */
+    again = g_new0(HybridStore, 1);
+    hybrid_store_init(again, store->lock, store->child, NULL);
+    ret = co_load_again(store, again);
     if (ret == 0) {
+        ret = hybrid_store_co_write_super(again);
+        store->tried_generation = again->tried_generation;
+    }
+    hybrid_store_unload(again);
+    if (ret == 0) {
+        store->super.generation = again->super.generation;
         qemu_co_sleep_ns(QEMU_CLOCK_REALTIME, LEASE_NS + GRACE_NS);
         ret = hybrid_store_co_fence(store);
     }
-    return ret < 0 ? ret : co_verify_end(store);
+    if (ret == 0) {
+        ret = co_load_again(store, again);
+    }
+    hybrid_store_unload(again);
+    return ret;
 }
