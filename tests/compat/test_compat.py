@@ -3,6 +3,7 @@
 
 import json
 import os
+import runpy
 import subprocess
 import tempfile
 import unittest
@@ -13,7 +14,7 @@ TOP = HERE.parent.parent
 BIN = Path(os.environ.get('HYBRID_BIN', TOP / 'build/bin'))
 SEALED = {'sealed', 'successor'}
 IMAGES = sorted(SEALED | {'home', 'zstd', 'zlib', 'preallocated', 'crashed',
-                          'clone', 'tiers'})
+                          'clone', 'handed-over', 'tiers'})
 
 
 class Version1(unittest.TestCase):
@@ -49,6 +50,29 @@ class Version1(unittest.TestCase):
         for name in IMAGES:
             self.succeed(TOP / 'tools/hybrid-rescue', f'{name}.hyb', name)
             self.succeed('cmp', name, f'{name}.expected')
+
+    def test_every_feature_is_there(self):
+        rescue = runpy.run_path(str(TOP / 'tools/hybrid-rescue'))
+        fields, records, sections, slots = set(), set(), set(), set()
+        for path in self.folder.iterdir():
+            if path.suffix in ('.expected', '.raw'):
+                continue
+            file = rescue['File'](str(path))
+            store = rescue['Store'](file, rescue['Superblock'](file),
+                                    rescue['Report']())
+            fields |= store.super.fields.keys()
+            slots |= {slot.state for slot in store.slots.values()}
+            for commit, _ in store._commits():
+                for kind, contents in commit.records():
+                    records.add(kind)
+                    if kind == rescue['SECTION']:
+                        sections.add((store.super.role, contents.u(32) >> 24))
+        # Field 10 names features that version 1 does not have.
+        self.assertEqual(fields, set(range(1, 14)) - {10})
+        self.assertEqual(records, set(range(1, 8)))
+        self.assertLessEqual({1, 2, 3, 4}, slots)
+        self.assertEqual(sections, {(0, kind) for kind in (1, 2, 4, 5, 6, 24)}
+                         | {(1, kind) for kind in (3, 4, 7, 16)})
 
     def test_writing(self):
         for name in sorted(set(IMAGES) - SEALED):
