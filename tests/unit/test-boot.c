@@ -83,7 +83,12 @@ static void test_menu_then_quiet(void)
     g_assert_cmpint(hybrid_boot_poll(&boot, 60000), ==, HYBRID_BOOT_GOES_ON);
     touch(&boot, 2000, 2);
     g_assert_cmpint(hybrid_boot_poll(&boot, 60999), ==, HYBRID_BOOT_GOES_ON);
-    g_assert_cmpint(hybrid_boot_poll(&boot, 61000), ==, HYBRID_BOOT_QUIET);
+    g_assert_cmpint(hybrid_boot_poll(&boot, 62999), ==, HYBRID_BOOT_GOES_ON);
+    g_assert_cmpint(hybrid_boot_poll(&boot, 63000), ==, HYBRID_BOOT_QUIET);
+
+    hybrid_boot_record(&boot, (HybridSpan) { 5000, 100 }, true);
+    g_assert_cmpint(hybrid_boot_poll(&boot, 63000), ==, HYBRID_BOOT_GOES_ON);
+    g_assert_cmpint(hybrid_boot_poll(&boot, 64000), ==, HYBRID_BOOT_QUIET);
     hybrid_boot_destroy(&boot);
 }
 

@@ -10,6 +10,9 @@
 /* A running system never falls silent: logs trickle on. */
 #define QUIET_BLOCKS    64
 
+/* Between loading a kernel and mounting its root, the disk may rest long. */
+#define PATIENCE_BEFORE_WRITING 3
+
 #define SUMMARY_SIZE    26
 #define WAS_TRUNCATED   (1 << 0)
 #define WAS_MERGED      (1 << 1)
@@ -87,6 +90,7 @@ void hybrid_boot_record_flush(HybridBoot *boot)
 HybridBootEnding hybrid_boot_poll(HybridBoot *boot, int64_t now)
 {
     uint64_t blocks = boot->summary.blocks;
+    unsigned patience = boot->has_written ? 1 : PATIENCE_BEFORE_WRITING;
 
     if (boot->recording && blocks >= boot->limits.max_blocks) {
         return HYBRID_BOOT_SIZE_CAP;
@@ -105,7 +109,8 @@ HybridBootEnding hybrid_boot_poll(HybridBoot *boot, int64_t now)
     if (boot->up_since < 0) {
         boot->up_since = now;
     }
-    if (now - boot->quiet_since >= (int64_t)boot->limits.quiet_time) {
+    if ((now - boot->quiet_since) / patience >=
+        (int64_t)boot->limits.quiet_time) {
         return HYBRID_BOOT_QUIET;
     }
     return now - boot->up_since >= (int64_t)boot->limits.max_time ?
