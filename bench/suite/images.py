@@ -12,7 +12,7 @@ from .report import Row, Target
 from .rig import HYBRID, MiB, QCOW2, Image, Rig
 
 TOP = Path(__file__).resolve().parents[2]
-QCOW2_ZSTD = 'qcow2, zstd'
+QCOW2_ZSTD, SEALED = 'qcow2, zstd', 'hybrid, sealed'
 FORMATS = {QCOW2: ['qcow2'], HYBRID: ['hybrid'],
            QCOW2_ZSTD: ['qcow2', '-o', 'compression_type=zstd']}
 
@@ -65,7 +65,7 @@ def recorded_reads(rig: Rig, disk: Path) -> list[tuple[str, str]]:
     overlay = rig.create(QCOW2, disk.stat().st_size, base=disk.resolve())
     log = rig.fast / 'boot.log'
     rig.run('qemu-system-x86_64', '-m', '1G', '-nodefaults',
-            '-display', 'none', '-serial', 'null',
+            '-display', 'none', '-serial', 'null', '-vga', 'std',
             '-drive', f'file={overlay.path},if=virtio',
             '-smbios', 'type=11,value=io.systemd.credential:hybrid.run=true',
             '-trace', 'virtio_blk_handle_read', '-D', log)
@@ -77,10 +77,18 @@ def compressed_boot(rig: Rig) -> Iterator[Row]:
     source = guest_disk(rig)
     reads = (given_reads(rig.boot_trace) if rig.boot_trace else
              recorded_reads(rig, source))
+    if any(int(at) + int(length) > source.stat().st_size
+           for at, length in reads):
+        raise OSError(f'{rig.boot_trace} reads beyond the end of {source}')
     trace = rig.fast / 'reads'
     trace.write_text(''.join(f'{at} {length}\n' for at, length in reads))
-    images = {name: converted(rig, source, name, True).having('read-only=on')
+    images = {name: converted(rig, source, name, True)
               for name in (QCOW2, QCOW2_ZSTD, HYBRID)}
-    yield Row(f'{len(reads):,} reads of a boot, per second', rig.interleave(
-        images, lambda name: rig.rate(images[name], trace=trace)),
-        [Target(HYBRID, QCOW2, 2), Target(HYBRID, QCOW2_ZSTD, 2)])
+    images[SEALED] = Image('hybrid', rig.fast / 'sealed')
+    rig.run('qemu-hybrid', 'import', '-f', 'raw', source, images[SEALED].path)
+
+    samples = rig.interleave(images, lambda name: rig.rate(
+        images[name].having('read-only=on'), trace=trace))
+    yield Row(f'{len(reads):,} reads, per second', samples,
+              [Target(name, peer, 2) for name in (HYBRID, SEALED)
+               for peer in (QCOW2, QCOW2_ZSTD)])

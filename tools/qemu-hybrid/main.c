@@ -83,7 +83,7 @@ static void print_overview(FILE *out)
           "  qemu-hybrid import debian.qcow2 /hdd/base.hyb --fast-dir /ssd\n"
           "  qemu-hybrid clone /hdd/base.hyb /hdd/vm1.hyb\n\n"
           "Exit codes: 0 done, 1 failed, 2 wrong usage, 3 image in use, "
-          "4 damage found,\n130 interrupted.\n\n"
+          "4 damage found,\n5 conflicts in an update, 130 interrupted.\n\n"
           "qemu-hybrid COMMAND --help describes a command.\n", out);
 }
 

@@ -15,17 +15,6 @@
 /* QEMU takes such a name for a descriptor that someone has passed to it. */
 #define FDSET "/dev/fdset/"
 
-const char *hybrid_host_path(BlockDriverState *bs)
-{
-    for (; bs && bs->drv; bs = bdrv_primary_bs(bs)) {
-        if (!strcmp(bs->drv->format_name, "file") ||
-            !strcmp(bs->drv->format_name, "host_device")) {
-            return bs->filename;
-        }
-    }
-    return NULL;
-}
-
 char *hybrid_resolve_path(const char *home_path, const char *path, Error **errp)
 {
     g_autofree char *folder = NULL;

@@ -26,9 +26,6 @@ bool hybrid_set_backing(HybridSuper *super, const char *file,
 
 /* identity.c */
 
-/* The local file or device that @bs ends in, or NULL. */
-const char * GRAPH_RDLOCK hybrid_host_path(BlockDriverState *bs);
-
 /* Where a recorded path leads; @home_path is NULL unless home is local. */
 char *hybrid_resolve_path(const char *home_path, const char *path,
                           Error **errp);

@@ -10,7 +10,6 @@
 #include "qemu/osdep.h"
 #include "block/thread-pool.h"
 #include "qemu/main-loop.h"
-#include "block/hybrid/image/image.h"
 #include "block/hybrid/sealed/sealed.h"
 #include "block/hybrid/stack/stack.h"
 

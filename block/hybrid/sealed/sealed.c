@@ -6,7 +6,6 @@
 #include "qemu/osdep.h"
 #include "qapi/error.h"
 #include "block/hybrid/image/exposure.h"
-#include "block/hybrid/image/image.h"
 #include "block/hybrid/sealed/sealed.h"
 #include "block/hybrid/stack/stack.h"
 

@@ -31,11 +31,9 @@ BlockDriverState *hybrid_store_protocol(const HybridStore *store)
 static bool GRAPH_RDLOCK needs_lease(const HybridStore *store)
 {
     BlockDriverState *bs = hybrid_store_protocol(store);
-    const char *driver = bs->drv->format_name;
 
     return !store->home &&
-           ((strcmp(driver, "file") != 0 &&
-             strcmp(driver, "host_device") != 0) ||
+           (!hybrid_host_path(bs) ||
             !g_strcmp0(qdict_get_try_str(bs->options, "locking"), "off"));
 }
 

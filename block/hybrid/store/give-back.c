@@ -7,7 +7,7 @@
  */
 
 #include "qemu/osdep.h"
-#include "block/hybrid/image/image.h"
+#include "block/hybrid/store/store.h"
 
 void coroutine_fn hybrid_store_co_pass_gate(HybridStore *store, HybridIo io)
 {

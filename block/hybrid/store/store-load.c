@@ -98,6 +98,17 @@ int coroutine_fn hybrid_store_co_read_super(HybridStore *store, Error **errp)
     return 0;
 }
 
+const char *hybrid_host_path(BlockDriverState *bs)
+{
+    for (; bs && bs->drv; bs = bdrv_primary_bs(bs)) {
+        if (!strcmp(bs->drv->format_name, "file") ||
+            !strcmp(bs->drv->format_name, "host_device")) {
+            return bs->filename;
+        }
+    }
+    return NULL;
+}
+
 bool hybrid_has_fixed_length(BlockDriverState *bs)
 {
     static const char *const fixed[] = {

@@ -190,6 +190,9 @@ void hybrid_store_init(HybridStore *store, QemuMutex *lock, BdrvChild **child,
 
 uint64_t hybrid_random(void);
 
+/* The local file or device that @bs ends in, or NULL. */
+const char * GRAPH_RDLOCK hybrid_host_path(BlockDriverState *bs);
+
 /* Whether a store on @bs has to fit into the length that @bs has now. */
 bool GRAPH_RDLOCK hybrid_has_fixed_length(BlockDriverState *bs);
 
