@@ -19,10 +19,10 @@ OVERLAYS = ALL[1:]
 KINDS = ('read', 0), ('overwrite', 100)
 
 
-def written_images(rig: Rig, size: int, names: tuple[str, ...] = ALL,
-                   folder: Path | None = None) -> dict[str, Image]:
-    return {name: rig.fill(rig.create(name, size, folder, tier_size=3 * size),
-                           size) for name in names}
+def written_images(rig: Rig, size: int,
+                   names: tuple[str, ...] = ALL) -> dict[str, Image]:
+    return {name: rig.fill(rig.create(name, size, tier_size=3 * size), size)
+            for name in names}
 
 
 def random_rows(rig: Rig, images: dict[str, Image], counts: dict[int, int],
@@ -45,14 +45,13 @@ def random_io(rig: Rig) -> Iterator[Row]:
 
 def random_on_disk(rig: Rig) -> Iterator[Row]:
     size = rig.size(128 * MiB)
-    images = written_images(rig, size, folder=rig.disk)
+    images = {name: rig.create(name, size, rig.disk, tier_size=3 * size)
+              .direct() for name in ALL}
 
-    # Raw's blocks are allocated; so are a tier's once it has been full.
-    for _ in range(2):
-        rig.fill(images[TIERED], size)
-    return random_rows(rig, {name: image.direct()
-                             for name, image in images.items()},
-                       {1: 1000, 32: 6000}, iothreads=1)
+    # Raw's blocks are all allocated; so are a tier's once it has been full.
+    for name in *ALL, TIERED, TIERED:
+        rig.fill(images[name], size)
+    return random_rows(rig, images, {1: 1000, 32: 6000}, iothreads=1)
 
 
 def sequential_io(rig: Rig) -> Iterator[Row]:

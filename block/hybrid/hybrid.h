@@ -249,6 +249,7 @@ struct BDRVHybridState {
     bool writer_leaves;     /* it takes no writes, and is written back */
 
     QTAILQ_HEAD(, HybridLock) locks;
+    unsigned write_locks;   /* of those */
     HybridPolicy *policy;
     HybridBuffer *buffer;
     HybridPins pins;

@@ -24,6 +24,10 @@ static HybridLock *meet_earlier(BDRVHybridState *s, HybridLock *lock)
 {
     HybridLock *other, *obstacle = NULL;
 
+    /* The list leads through many coroutines' stacks, so a walk is dear. */
+    if (lock->kind == HYBRID_LOCK_READ && !s->write_locks) {
+        return NULL;
+    }
     for (other = QTAILQ_FIRST(&s->locks); other != lock;
          other = QTAILQ_NEXT(other, next)) {
         if (hybrid_spans_overlap(lock->span, other->span)) {
@@ -43,6 +47,7 @@ static void enqueue(BDRVHybridState *s, HybridLock *lock, HybridSpan span,
     *lock = (HybridLock) { .span = span, .kind = kind };
     qemu_co_queue_init(&lock->waiters);
     QTAILQ_INSERT_TAIL(&s->locks, lock, next);
+    s->write_locks += kind == HYBRID_LOCK_WRITE;
 }
 
 void coroutine_fn hybrid_co_lock(BDRVHybridState *s, HybridLock *lock,
@@ -67,6 +72,7 @@ void hybrid_unlock(BDRVHybridState *s, HybridLock *lock)
 {
     if (lock->kind == HYBRID_LOCK_WRITE) {
         hybrid_buffer_forget(s, lock->span);
+        s->write_locks--;
     }
     QTAILQ_REMOVE(&s->locks, lock, next);
     qemu_co_enter_all(&lock->waiters, NULL);
