@@ -19,7 +19,7 @@ void hybrid_apply_tuning(BDRVHybridState *s, const HybridTuning *tuning);
 /* info.c */
 
 HybridStatus *hybrid_control_query(BlockDriverState *bs);
-ImageInfoSpecific * GRAPH_RDLOCK
+GRAPH_RDLOCK ImageInfoSpecific *
 hybrid_get_specific_info(BlockDriverState *bs, Error **errp);
 BlockStatsSpecific *hybrid_get_specific_stats(BlockDriverState *bs);
 

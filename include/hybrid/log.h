@@ -12,8 +12,8 @@
  *                                       ^ the start, once this is whole
  *
  * A savepoint is the whole map said again, a piece in each commit.  The log
- * says how far it has come, so that the next writer goes on from there: starting
- * over, a series of short runs would finish none, and the log would never end.
+ * says how far it has come, and the next writer goes on from there.  Otherwise
+ * a series of short runs would finish none, and the log would grow for ever.
  *
  * Data that a commit makes visible must be durable no later than the commit.
  * Either the commit vouches for it with checksums, which recovery verifies for

@@ -2,9 +2,9 @@
 /*
  * XXH3, with vector code
  *
- * libxxhash's own dispatcher is avoided.  It picks AVX-512 and, as Debian builds
- * it, returns without VZEROUPPER.  After one call every later context switch of
- * that thread, and of those that it starts, is slower.
+ * libxxhash's own dispatcher is avoided.  It picks AVX-512 and, as Debian
+ * builds it, returns without VZEROUPPER.  After one call every later context
+ * switch of that thread, and of those that it starts, is slower.
  */
 
 #include "hybrid/plain.h"
