@@ -182,7 +182,7 @@ def iothreads(rig: Rig) -> Iterator[Row]:
     for kind, writes in KINDS:
         def gain(name: str) -> float:
             one, two = (rig.rate(images[name], iothreads=threads, depth=16,
-                                 count=rig.count(40_000), writes=writes)
+                                 count=rig.count(20_000), writes=writes)
                         for threads in (1, 2))
             return two / one
 

@@ -5,6 +5,7 @@ One guest's failure never stops the others.
 """
 
 import json
+import shutil
 import time
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -27,6 +28,7 @@ from .report import Display, Report
 from .session import Session
 
 REPORT = ".update-report"
+FULL_BELOW = 1 << 20
 
 
 @contextmanager
@@ -45,6 +47,20 @@ def reporting(report: Report) -> Iterator[None]:
             report.message = str(error)
     finally:
         report.seconds += time.monotonic() - start
+
+
+@contextmanager
+def _naming_full_disk(image: Path) -> Iterator[None]:
+    """In the appliance, a full disk on the host is just an I/O error."""
+    try:
+        yield
+    except Refused:
+        raise
+    except UpdateError as error:
+        if shutil.disk_usage(image.parent).free < FULL_BELOW:
+            raise UpdateError(f"there is no room left in {image.parent} "
+                              f"({error})") from None
+        raise
 
 
 @dataclass
@@ -141,7 +157,7 @@ class Fleet:
             # What is done once for all is no part of any one guest's time
             job.report.seconds = 0
             if job.report.status == "planned":
-                with reporting(job.report):
+                with reporting(job.report), _naming_full_disk(job.guest.path):
                     self._merge(session, job)
             self._finish(job.report, held)
             if not (appliance and appliance.alive()):
