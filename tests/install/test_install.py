@@ -115,7 +115,7 @@ class Package(Installed, unittest.TestCase):
 
     def test_names_what_it_needs(self):
         depends = run('dpkg-deb', '--field', self.package, 'Depends')
-        for package in ('libxxhash0', 'libglib2.0-0', 'python3', 'seabios'):
+        for package in ('libzstd1', 'libglib2.0-0', 'python3', 'seabios'):
             self.assertIn(package, depends)
 
     def test_units_are_valid(self):
