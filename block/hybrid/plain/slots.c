@@ -430,11 +430,32 @@ static bool conflicts_with_versions(const HybridSlots *map,
     return false;
 }
 
+/*
+ * Slots are in no order, and a flat array takes that much better than a tree.
+ * It is sized by the tier, so extents beyond it go to the tree one by one.
+ */
+static void count_by_extent(HybridSlots *map)
+{
+    uint32_t size = map->end / 2;
+    g_autofree uint32_t *flat = g_try_new0(uint32_t, size);
+
+    for (const HybridSlot *s = map->slot; s < map->slot + map->end; s++) {
+        uint64_t extent = (uint64_t)s->block / HYBRID_EXTENT_BLOCKS;
+
+        if (flat && extent < size) {
+            flat[extent] += weight(s->state);
+        } else {
+            add_to_extent(map, extent, weight(s->state));
+        }
+    }
+    for (uint32_t extent = 0; flat && extent < size; extent++) {
+        add_to_extent(map, extent, flat[extent]);
+    }
+}
+
 const char *hybrid_slots_index(HybridSlots *map)
 {
     enum { AHEAD = 16 };
-    uint64_t extent = 0;
-    uint32_t delta = 0;
 
     for (uint32_t index = 0; index < map->end; index++) {
         const HybridSlot *slot = &map->slot[index];
@@ -452,13 +473,7 @@ const char *hybrid_slots_index(HybridSlots *map)
         }
         link_slot(map, index);
         map->count[slot->state]++;
-        if ((uint64_t)slot->block / HYBRID_EXTENT_BLOCKS != extent) {
-            add_to_extent(map, extent, delta);
-            extent = (uint64_t)slot->block / HYBRID_EXTENT_BLOCKS;
-            delta = 0;
-        }
-        delta += weight(slot->state);
     }
-    add_to_extent(map, extent, delta);
+    count_by_extent(map);
     return claim_slots(map);
 }
