@@ -141,7 +141,8 @@ co_punch_in_place(HybridStore *store, HybridSpan span)
             }
         }
         if (run.kind == HYBRID_RUN_DATA) {
-            int ret = hybrid_store_co_commit(store, ticket);
+            int ret = hybrid_store_co_commit(store, ticket) ?:
+                      hybrid_store_co_check_lease(store);
 
             if (ret < 0) {
                 return ret;

@@ -129,11 +129,15 @@ int coroutine_fn hybrid_store_co_take_over(HybridStore *store)
     ret = co_load_again(store, again);
     if (ret == 0) {
         ret = hybrid_store_co_write_super(again);
+
+        /* It is one file: a sync that failed there has failed here. */
+        store->sync_error = store->sync_error ?: again->sync_error;
+        QEMU_LOCK_GUARD(store->lock);
         store->tried_generation = again->tried_generation;
+        store->super.generation = again->super.generation;
     }
     hybrid_store_unload(again);
     if (ret == 0) {
-        store->super.generation = again->super.generation;
         qemu_co_sleep_ns(QEMU_CLOCK_REALTIME, LEASE_NS + GRACE_NS);
         ret = hybrid_store_co_fence(store);
     }

@@ -85,7 +85,9 @@ void coroutine_fn hybrid_store_co_give_back(HybridStore *store, bool all)
             set_gate(store, masters);
             qemu_mutex_unlock(store->lock);
             BLKDBG_CO_EVENT(child, BLKDBG_CLUSTER_FREE);
-            bdrv_co_pdiscard(child, offset, bytes);
+            if (hybrid_store_co_check_lease(store) == 0) {
+                bdrv_co_pdiscard(child, offset, bytes);
+            }
             qemu_mutex_lock(store->lock);
         }
     }

@@ -344,8 +344,10 @@ void coroutine_fn hybrid_store_co_punch(HybridStore *store)
         }
         /* Only advice to the host: the space is ours to reuse either way. */
         BLKDBG_CO_EVENT(hybrid_store_child(store), BLKDBG_CLUSTER_FREE);
-        bdrv_co_pdiscard(hybrid_store_child(store), place[first].offset,
-                         end - place[first].offset);
+        if (hybrid_store_co_check_lease(store) == 0) {
+            bdrv_co_pdiscard(hybrid_store_child(store), place[first].offset,
+                             end - place[first].offset);
+        }
 
         qemu_mutex_lock(store->lock);
         for (; first <= i; first++) {
