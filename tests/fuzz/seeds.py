@@ -77,8 +77,19 @@ def seals():
     yield le(4096, 8) + b'/base.hyb'
 
 
+def traces():
+    text = ('# a comment\ntime_s,dev,op,offset,length\r\n0,"a",R,4096.0,512\n'
+            '1,b,write,562949953421312,2147483648\n2,a,F,,\n')
+    yield text.encode()
+    yield text.replace(',', ';').replace('5629', '').encode('utf-16')
+    # A zstd frame with one stored block
+    yield (b'\x28\xb5\x2f\xfd\x20' + le(len(text), 1) +
+           le(len(text) << 3 | 1, 3) + text.encode())
+
+
 for name, inputs in (('super', superblocks()), ('log', logs()),
-                     ('sections', sections()), ('seal', seals())):
+                     ('sections', sections()), ('seal', seals()),
+                     ('trace', traces())):
     folder = Path(sys.argv[1], name)
     folder.mkdir(parents=True)
     for number, data in enumerate(inputs):
