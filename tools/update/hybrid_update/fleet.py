@@ -7,6 +7,7 @@ One guest's failure never stops the others.
 import json
 import shutil
 import time
+import traceback
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager, suppress
@@ -37,14 +38,19 @@ def reporting(report: Report) -> Iterator[None]:
     start = time.monotonic()
     try:
         yield
-    except (UpdateError, OSError) as error:
+    except Exception as error:
+        # What a guest's disk holds is the guest's to choose, so even a fault
+        # of ours that it sets off must not reach the others.
+        message = (str(error) if isinstance(error, (UpdateError, OSError)) else
+                   "a fault in qemu-hybrid; please report it\n"
+                   + traceback.format_exc(-2).rstrip())
         if report.status in ("updated", "rolled-back"):
-            report.steps.append(Step("note", "the host", str(error)))
+            report.steps.append(Step("note", "the host", message))
         else:
             report.status = ("in-use" if isinstance(error, InUse) else
                              "refused" if isinstance(error, Refused) else
                              "failed")
-            report.message = str(error)
+            report.message = message
     finally:
         report.seconds += time.monotonic() - start
 

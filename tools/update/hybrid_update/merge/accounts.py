@@ -1,6 +1,7 @@
 # SPDX-License-Identifier: GPL-2.0-or-later
 """Merges the account files by record, and keeps ids unique."""
 
+import re
 import struct
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -25,6 +26,10 @@ def parse(data: bytes) -> Accounts:
 
 def _format(accounts: Accounts) -> bytes:
     return join_rows(encode(":".join(each)) for each in accounts.values())
+
+
+def _is_id(text: str) -> bool:
+    return bool(re.fullmatch(r"[0-9]{1,20}", text))
 
 
 def _members(text: str | None) -> list[str]:
@@ -75,7 +80,7 @@ def merge_subid(old: bytes, guest: bytes, base: bytes, prefer: Side) -> Merged:
                              sides[Side.BASE])
     ranges = {name: range(int(each[1]), int(each[1]) + int(each[2]))
               for name, each in merged.items()
-              if len(each) == 3 and all(map(str.isdecimal, each[1:]))}
+              if len(each) == 3 and all(map(_is_id, each[1:]))}
 
     def only(side: Side) -> list[str]:
         return [name for name in ranges
@@ -94,7 +99,7 @@ def merge_subid(old: bytes, guest: bytes, base: bytes, prefer: Side) -> Merged:
 
 def _ids(data: bytes) -> dict[str, int]:
     return {name: int(record[ID]) for name, record in parse(data).items()
-            if len(record) > ID and record[ID].isdecimal()}
+            if len(record) > ID and _is_id(record[ID])}
 
 
 def id_clashes(old: bytes, winner: bytes, loser: bytes
@@ -142,7 +147,7 @@ class Renumbering:
         records = parse(data)
         for record in records.values():
             for i, moves in columns.items():
-                if i < len(record) and record[i].isdecimal():
+                if i < len(record) and _is_id(record[i]):
                     record[i] = str(moves.get(int(record[i]), record[i]))
         return _format(records)
 

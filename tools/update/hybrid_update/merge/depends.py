@@ -25,9 +25,10 @@ def _parts(version: str) -> tuple[str, str, str]:
 
 def compare_versions(first: str, second: str) -> int:
     for parts in zip(_parts(first), _parts(second)):
-        runs = (re.findall(r"([^0-9]*)([0-9]*)", part) for part in parts)
+        # Numbers may be too long for int()
+        runs = (re.findall(r"([^0-9]*)0*([0-9]*)", part) for part in parts)
         for pair in zip_longest(*runs, fillvalue=("", "")):
-            a, b = ((_weights(text), int(digits or 0))
+            a, b = ((_weights(text), len(digits), digits)
                     for text, digits in pair)
             if a != b:
                 return -1 if a < b else 1
