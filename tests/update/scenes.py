@@ -70,6 +70,7 @@ echo 'start=700M, size=8M, name=secret' | sfdisk -q --append $D
 yes guest-data | head -c 1M >${D}7
 printf loader-2 | dd of=$D status=none; printf core >${D}1
 xfs_admin -L renamed ${D}3
+tune2fs -e panic -O large_dir ${D}6
 ''' + MOUNT_FULL + r'''
 resize2fs ${D}6
 sed -i s/four/FOUR/ etc/app.conf

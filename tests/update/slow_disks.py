@@ -158,6 +158,13 @@ class Story(unittest.TestCase):
         self.assertEqual(self.after['layout'], self.before['layout'])
         self.assertEqual(self.after['fsck'], 'clean')
 
+    def test_settings_that_stay_behind_are_named(self):
+        self.assertEqual(
+            [step['detail'].split("'")[2]
+             for step in self.reports['rich']['steps']
+             if step['path'] == 'partition 6' and step['action'] == 'note'],
+            ['errors behavior: Panic', 'large_dir: on'])
+
     def test_work_follows_the_changes(self):
         """1,200 files and 24 MiB of data are merely there, or renamed."""
         self.assertLess(self.reports['rich']['files-examined'], 600)

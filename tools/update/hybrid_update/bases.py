@@ -21,7 +21,7 @@ from .merge.plan import Step
 from .merge.tree import BaseChange, Node, Tree, decode, meaning, state
 from .scan import Scanner
 
-CACHE_VERSION = 1
+CACHE_VERSION = 2
 
 
 @dataclass
@@ -133,10 +133,10 @@ def _load(data: Any) -> Contents:
     contents = Contents(Disk(size, table, [Partition(*p) for p in partitions],
                              loader), {}, {}, parent)
     xattrs = Node._fields.index("xattrs")
-    for number, (fs_size, boot, inodes), nodes, storage in systems:
+    for number, (fs_size, boot, inodes, settings), nodes, storage in systems:
         for fields in nodes.values():
             fields[xattrs] = tuple(map(tuple, fields[xattrs]))
-        shape = Shape(fs_size, boot, inodes and InodeMap(*inodes))
+        shape = Shape(fs_size, boot, inodes and InodeMap(*inodes), settings)
         contents.shapes[number] = shape
         contents.listings[number] = Listing(
             Tree({path: Node(*fields) for path, fields in nodes.items()}),

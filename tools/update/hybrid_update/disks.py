@@ -25,6 +25,13 @@ SET_LABEL = {"ext": "e2label {device} {label}",
              "ntfs": "ntfslabel {device} {label}",
              "vfat": "fatlabel {device} {label}"}
 EXT_BOOT_SECTORS = 1024
+# As dumpe2fs names them
+EXT_SETTINGS = ("Default mount options", "Mount options", "Errors behavior",
+                "Maximum mount count", "Check interval")
+# Not those that the kernel or resize2fs turn on and off by themselves
+EXT_FEATURES = ("casefold", "ea_inode", "encrypt", "fast_commit",
+                "has_journal", "inline_data", "large_dir", "metadata_csum",
+                "mmp", "project", "quota", "verity")
 
 
 def unescape(text: str) -> str:
@@ -50,12 +57,22 @@ def _parse_dump(dump: str, size: int) -> Disk:
     return Disk(size, table, partitions)
 
 
+def _ext_settings(facts: dict[str, str]) -> dict[str, str]:
+    reserved = int(facts["Reserved block count"]) / int(facts["Block count"])
+    return {"reserved share": f"{reserved:.0%}",
+            **{key.lower(): value for key, value in facts.items()
+               if key in EXT_SETTINGS},
+            **{name: "on" for name in facts["Filesystem features"].split()
+               if name in EXT_FEATURES}}
+
+
 class Shape(NamedTuple):
     """What a file system is like, apart from its files."""
 
     size: int = 0
     boot_sectors: str = ""      # a digest
     inodes: InodeMap | None = None
+    settings: dict[str, str] = {}   # that an administrator chooses
 
 
 class Drive:
@@ -161,14 +178,10 @@ class FileSystem:
                           f"({' '.join(str(error).split())})") from None
         size = int(blocks) * int(block_size)
         if self.kind == "ext":
-            start = self.partition.start
-            boot = self.drive.digests([(start, start + EXT_BOOT_SECTORS)])
-            return Shape(size, boot, self._ext_inodes(name))
-        if self.kind == "xfs":
-            return Shape(size, inodes=self._xfs_inodes())
-        return Shape(size)
+            return self._ext_shape(size, name)
+        return self._xfs_shape(size) if self.kind == "xfs" else Shape(size)
 
-    def _ext_inodes(self, name: str) -> InodeMap:
+    def _ext_shape(self, size: int, name: str) -> Shape:
         head, groups = self.appliance.sh(
             f"dumpe2fs -h {self.device}; echo @@; dumpe2fs -g {self.device} "
             "2>/dev/null | cut -d: -f7").rsplit("@@\n", 1)
@@ -176,19 +189,26 @@ class FileSystem:
         if facts["Filesystem state"] != "clean":
             raise Refused(f"{name} is {facts['Filesystem state']}; "
                           "repair it with fsck")
-        return InodeMap(1, int(facts["Inodes per group"]),
-                        int(facts.get("Inode size", 128)),
-                        [int(block) * int(facts["Block size"])
-                         for block in groups.split()[1:]])
+        start = self.partition.start
+        return Shape(
+            size, self.drive.digests([(start, start + EXT_BOOT_SECTORS)]),
+            InodeMap(1, int(facts["Inodes per group"]),
+                     int(facts.get("Inode size", 128)),
+                     [int(block) * int(facts["Block size"])
+                      for block in groups.split()[1:]]),
+            _ext_settings(facts))
 
-    def _xfs_inodes(self) -> InodeMap:
-        facts = {key: int(value) for key, value in _pairs(self.appliance.run(
+    def _xfs_shape(self, size: int) -> Shape:
+        text = self.appliance.run(
             "xfs_db", "-r", "-c", "sb 0", "-c", "print blocksize agblocks "
-            "agcount agblklog inopblog inodesize", self.device), "=").items()}
-        return InodeMap(0, 1 << facts["agblklog"] + facts["inopblog"],
-                        facts["inodesize"],
-                        [group * facts["agblocks"] * facts["blocksize"]
-                         for group in range(facts["agcount"])])
+            "agcount agblklog inopblog inodesize qflags", self.device)
+        facts = {key: int(value, 0)
+                 for key, value in _pairs(text, "=").items()}
+        return Shape(size, "", InodeMap(
+            0, 1 << facts["agblklog"] + facts["inopblog"], facts["inodesize"],
+            [group * facts["agblocks"] * facts["blocksize"]
+             for group in range(facts["agcount"])]),
+            {"quota": "on"} if facts["qflags"] else {})
 
     def grow(self) -> None:
         """Makes it fill its partition."""

@@ -85,6 +85,7 @@ class GuestMerge:
             work = _Work(volume,
                          self._system(Side.GUEST, volume).recover("the guest"))
             self._check(work)
+            self._note_settings(work)
             self._work.append(work)
         # Asked again, since replaying a journal writes too
         written = self.written()
@@ -99,6 +100,19 @@ class GuestMerge:
                           "which finds its files by block number")
         if old.fs == "vfat" and self._must_grow(work):
             raise Refused(f"the guest grew the FAT file system on {old.name}")
+
+    def _note_settings(self, work: _Work) -> None:
+        """The result is the new base's file system, with the guest's files."""
+        volume, mine = work.volume, work.shape.settings
+        old = self.upgrade.old.shapes[volume.old.number].settings
+        theirs = self.upgrade.new.shapes[volume.base.number].settings
+        notes = [f"the guest's setting '{key}: {mine.get(key, 'off')}' is not "
+                 "carried over" for key in sorted(mine | old)
+                 if mine.get(key) not in (old.get(key), theirs.get(key))]
+        if "quota" in mine:
+            notes.append("the guest's quota limits are not carried over")
+        self.report.steps += [Step("note", volume.old.name, note)
+                              for note in notes]
 
     def _must_grow(self, work: _Work) -> bool:
         return work.shape.size > max(
