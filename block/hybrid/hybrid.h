@@ -94,6 +94,8 @@ typedef struct HybridTier {
     uint64_t damaged_blocks;
 } HybridTier;
 
+#define HYBRID_LOCK_COUNTS 1024
+
 typedef enum HybridLockKind {
     HYBRID_LOCK_READ,       /* shared: what the guest reads here stays put */
     HYBRID_LOCK_WRITE,      /* exclusive: it changes, or changes its place */
@@ -137,6 +139,7 @@ typedef struct HybridMover {
 
     /* Guarded by @write_back_lock */
     CoMutex write_back_lock;
+    uint8_t *scratch;
     GArray *cleaning;       /* slots that wait for home's commit */
     uint64_t write_back_cursor;     /* a block */
     bool pass_found_work;
@@ -249,7 +252,7 @@ struct BDRVHybridState {
     bool writer_leaves;     /* it takes no writes, and is written back */
 
     QTAILQ_HEAD(, HybridLock) locks;
-    unsigned write_locks;   /* of those */
+    uint32_t lock_counts[HYBRID_LOCK_COUNTS];   /* see lock.c */
     HybridPolicy *policy;
     HybridBuffer *buffer;
     HybridPins pins;

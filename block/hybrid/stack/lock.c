@@ -4,6 +4,9 @@
  *
  * Locks are granted in the order of asking.  A write lock comes before a home
  * lock, and the holder of a home lock waits for no other.
+ *
+ * Their list leads through many coroutines' stacks, so a walk is dear.  A count
+ * of the locks on each block, folded into a small table, spares most walks.
  */
 
 #include "qemu/osdep.h"
@@ -24,10 +27,6 @@ static HybridLock *meet_earlier(BDRVHybridState *s, HybridLock *lock)
 {
     HybridLock *other, *obstacle = NULL;
 
-    /* The list leads through many coroutines' stacks, so a walk is dear. */
-    if (lock->kind == HYBRID_LOCK_READ && !s->write_locks) {
-        return NULL;
-    }
     for (other = QTAILQ_FIRST(&s->locks); other != lock;
          other = QTAILQ_NEXT(other, next)) {
         if (hybrid_spans_overlap(lock->span, other->span)) {
@@ -41,20 +40,35 @@ static HybridLock *meet_earlier(BDRVHybridState *s, HybridLock *lock)
     return obstacle;
 }
 
-static void enqueue(BDRVHybridState *s, HybridLock *lock, HybridSpan span,
-                    HybridLockKind kind)
+/* Returns whether any of those counts was above 0. */
+static bool add_to_counts(BDRVHybridState *s, HybridSpan span, int delta)
+{
+    uint32_t before = 0;
+
+    for (unsigned i = 0; i < MIN(span.count, HYBRID_LOCK_COUNTS); i++) {
+        uint32_t *count = &s->lock_counts[(span.block + i) %
+                                          HYBRID_LOCK_COUNTS];
+
+        before |= *count;
+        *count += delta;
+    }
+    return before;
+}
+
+/* Returns what meet_earlier() does. */
+static HybridLock *enqueue(BDRVHybridState *s, HybridLock *lock,
+                           HybridSpan span, HybridLockKind kind)
 {
     *lock = (HybridLock) { .span = span, .kind = kind };
     qemu_co_queue_init(&lock->waiters);
     QTAILQ_INSERT_TAIL(&s->locks, lock, next);
-    s->write_locks += kind == HYBRID_LOCK_WRITE;
+    return add_to_counts(s, span, 1) ? meet_earlier(s, lock) : NULL;
 }
 
 void coroutine_fn hybrid_co_lock(BDRVHybridState *s, HybridLock *lock,
                                  HybridSpan span, HybridLockKind kind)
 {
-    enqueue(s, lock, span, kind);
-    for (HybridLock *obstacle = meet_earlier(s, lock); obstacle;
+    for (HybridLock *obstacle = enqueue(s, lock, span, kind); obstacle;
          obstacle = meet_earlier(s, lock)) {
         qemu_co_queue_wait(&obstacle->waiters, &s->lock);
     }
@@ -64,7 +78,6 @@ void coroutine_fn hybrid_co_lock(BDRVHybridState *s, HybridLock *lock,
 void hybrid_watch(BDRVHybridState *s, HybridLock *lock, HybridSpan span)
 {
     enqueue(s, lock, span, HYBRID_LOCK_WATCH);
-    meet_earlier(s, lock);
 }
 
 /* Only a coroutine holds a lock with waiters, so none of them runs in here. */
@@ -72,8 +85,8 @@ void hybrid_unlock(BDRVHybridState *s, HybridLock *lock)
 {
     if (lock->kind == HYBRID_LOCK_WRITE) {
         hybrid_buffer_forget(s, lock->span);
-        s->write_locks--;
     }
+    add_to_counts(s, lock->span, -1);
     QTAILQ_REMOVE(&s->locks, lock, next);
     qemu_co_enter_all(&lock->waiters, NULL);
 }
@@ -92,6 +105,9 @@ bool hybrid_block_is_busy(BDRVHybridState *s, uint64_t block)
 {
     HybridLock *lock;
 
+    if (!s->lock_counts[block % HYBRID_LOCK_COUNTS]) {
+        return false;
+    }
     QTAILQ_FOREACH(lock, &s->locks, next) {
         if (block - lock->span.block < lock->span.count) {
             return true;
