@@ -12,6 +12,7 @@
 #include "qapi/qapi-events-hybrid.h"
 #include "qemu/error-report.h"
 #include "qemu/main-loop.h"
+#include "qemu/memalign.h"
 #include "block/hybrid/image/handover.h"
 #include "block/hybrid/image/image.h"
 #include "block/hybrid/mover/mover.h"
@@ -33,6 +34,16 @@ void hybrid_mover_keep_ticking(HybridMover *m)
         m->ticking = true;
         timer_mod_anticipate(m->timer, now_ms() + TICK_MS);
     }
+}
+
+uint8_t *coroutine_fn hybrid_mover_scratch(BDRVHybridState *s)
+{
+    qemu_co_mutex_assert_locked(&s->mover.write_back_lock);
+    if (!s->mover.scratch) {
+        s->mover.scratch = qemu_blockalign(s->bs, HYBRID_EXTENT_SIZE +
+                                                  HYBRID_CHUNK_SIZE);
+    }
+    return s->mover.scratch;
 }
 
 static bool tier_needs_care(const HybridTier *tier)
@@ -536,6 +547,7 @@ void hybrid_mover_destroy(BDRVHybridState *s)
 
     timer_free(m->timer);
     timer_free(m->turns.timer);
+    qemu_vfree(m->scratch);
     g_array_unref(m->cleaning);
     ratelimit_destroy(&m->rate);
     g_free(m->error);

@@ -31,6 +31,12 @@ void hybrid_mover_note_dirty(BDRVHybridState *s);
 
 void hybrid_mover_keep_ticking(HybridMover *m);
 
+/*
+ * Room for an extent and a chunk, for the holder of the write-back lock.  It is
+ * kept, as mapping it anew would cost a small step more than its I/O.
+ */
+uint8_t *coroutine_fn hybrid_mover_scratch(BDRVHybridState *s);
+
 /* Write-back is not keeping the writer anywhere near its dirty share. */
 bool hybrid_mover_is_behind(BDRVHybridState *s);
 uint64_t hybrid_mover_pending(BDRVHybridState *s);

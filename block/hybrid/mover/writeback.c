@@ -11,7 +11,6 @@
  */
 
 #include "qemu/osdep.h"
-#include "qemu/memalign.h"
 #include "block/hybrid/mover/mover.h"
 #include "block/hybrid/stack/stack.h"
 #include "trace.h"
@@ -353,10 +352,10 @@ static int64_t coroutine_fn GRAPH_RDLOCK co_step(Picked *p)
 int64_t coroutine_fn
 hybrid_co_write_back_range(BDRVHybridState *s, uint64_t *block, uint64_t end)
 {
-    QEMU_AUTO_VFREE uint8_t *data = qemu_blockalign(s->bs, HYBRID_EXTENT_SIZE);
-    Picked p = { .cursor = block, .end = end, .data = data };
+    Picked p = { .cursor = block, .end = end };
 
     QEMU_LOCK_GUARD(&s->mover.write_back_lock);
+    p.data = hybrid_mover_scratch(s);
     WITH_QEMU_LOCK_GUARD(&s->lock) {
         p.tier = s->writer;
     }
