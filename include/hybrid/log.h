@@ -67,6 +67,9 @@ enum {
     HYBRID_SECTION_LAST_RUN = 24,
 };
 
+/* On a fast tier, the policy's state; at home, the popular set. */
+#define HYBRID_HEAT HYBRID_SECTION_ID(HYBRID_SECTION_HEAT, 0)
+
 typedef struct HybridLog HybridLog;
 
 /* The map that a log keeps. */
@@ -156,13 +159,6 @@ static inline unsigned hybrid_log_master_frames(const HybridLog *log)
 
 /* For tables, while sealing: room for a record's @size bytes. */
 uint8_t *hybrid_log_record(HybridLog *log, unsigned type, size_t size);
-
-/* Writes a record for up to @limit entries, and returns how many it covers. */
-typedef uint64_t HybridEncodeFunc(void *table, uint64_t first, uint64_t limit);
-
-/* For tables: encodes the entries that @changed marks, and clears it. */
-void hybrid_log_encode_changed(HybridRangeMap *changed,
-                               HybridEncodeFunc *encode, void *table);
 
 /* Whether vouching for @count more blocks would spare the open commit a sync */
 bool hybrid_log_can_vouch(const HybridLog *log, uint64_t count);

@@ -57,7 +57,7 @@ bool hybrid_policy_write(HybridPolicy *policy, uint64_t offset, uint64_t bytes,
                          unsigned level, HybridWriteGain gain);
 void hybrid_policy_flush(HybridPolicy *policy);
 
-/* A slot has become the current one of its block. */
+/* A block that the tier lacked has become current in @slot. */
 void hybrid_policy_entered(HybridPolicy *policy, unsigned level, uint32_t slot);
 
 /* The next slot to give up, or 0 if a bounded search finds none. */

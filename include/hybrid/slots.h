@@ -33,6 +33,7 @@ typedef struct HybridSlot {
     uint64_t cleaning:1;    /* being written back */
     uint64_t damaged:1;     /* dirty, and failed its checksum */
 
+    uint64_t listed:1;      /* in memory only: among the changed ones */
     uint64_t heat:16;       /* the policy's own */
     uint32_t checksum;
     uint32_t next;
@@ -44,11 +45,12 @@ typedef struct HybridSlots {
     uint32_t nr_slots;
     uint32_t end;           /* no slot from here on has ever been used */
     uint64_t count[HYBRID_SLOT_STATES];
+    uint64_t uses;          /* slots filled in, also by replay */
 
     uint32_t *buckets;
     uint64_t hash_seed;
     HybridRangeMap held;    /* by extent: slots in use, and dirty ones */
-    HybridRangeMap changed; /* by slot */
+    GArray *changed;        /* uint32_t: slots for the open commit */
 
     /* By hash of the extent: the commit that takes back its last clean copy */
     uint64_t barrier[HYBRID_BARRIERS];

@@ -107,9 +107,8 @@ static uint64_t encode_full(HybridExtents *map, uint64_t first, uint64_t limit)
 }
 
 /* Writes one record; returns how many extents it covers. */
-static uint64_t encode_some(void *table, uint64_t first, uint64_t limit)
+static uint64_t encode_some(HybridExtents *map, uint64_t first, uint64_t limit)
 {
-    HybridExtents *map = table;
     uint64_t count = limit;
     uint32_t state = hybrid_rangemap_run(&map->states, first, &count);
     uint8_t *pos;
@@ -130,8 +129,15 @@ static uint64_t encode_some(void *table, uint64_t first, uint64_t limit)
 
 static void encode_changes(void *table)
 {
-    hybrid_log_encode_changed(&((HybridExtents *)table)->changed, encode_some,
-                              table);
+    HybridExtents *map = table;
+    HybridSpan span = { 0 };
+
+    while (hybrid_rangemap_next_span(&map->changed, &span)) {
+        for (uint64_t done = 0; done < span.count;) {
+            done += encode_some(map, span.block + done, span.count - done);
+        }
+    }
+    hybrid_rangemap_clear(&map->changed);
 }
 
 static bool encode_next(void *table, uint64_t *cursor)

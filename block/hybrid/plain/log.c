@@ -172,19 +172,6 @@ uint8_t *hybrid_log_record(HybridLog *log, unsigned type, size_t size)
     return pos;
 }
 
-void hybrid_log_encode_changed(HybridRangeMap *changed,
-                               HybridEncodeFunc *encode, void *table)
-{
-    HybridSpan span = { 0 };
-
-    while (hybrid_rangemap_next_span(changed, &span)) {
-        for (uint64_t done = 0; done < span.count;) {
-            done += encode(table, span.block + done, span.count - done);
-        }
-    }
-    hybrid_rangemap_clear(changed);
-}
-
 static void encode_vouches(HybridLog *log, const HybridVouches *v)
 {
     uint8_t *pos = hybrid_log_record(log, HYBRID_RECORD_VOUCH,

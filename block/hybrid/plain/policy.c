@@ -126,9 +126,18 @@ uint64_t hybrid_policy_capacity(const HybridSlots *map)
     return (masters - MIN(super, masters)) * hybrid_log_master_frames(map->log);
 }
 
-uint64_t hybrid_policy_slack(const HybridSlots *map)
+static uint64_t least_slack(const HybridSlots *map)
 {
     return CLAMP(hybrid_policy_capacity(map) / 64, 32, 4096);
+}
+
+/*
+ * The guest writes into the slack while a sync frees more.  Many versions show
+ * that it writes fast, and they are cheap to lose.
+ */
+uint64_t hybrid_policy_slack(const HybridSlots *map)
+{
+    return least_slack(map) + MIN(map->count[HYBRID_SLOT_OLD] / 4, 16384);
 }
 
 /* The blocks that can enter without a resident having to go. */
@@ -139,7 +148,7 @@ static uint64_t room(const Tier *tier)
     uint64_t taken = map->count[HYBRID_SLOT_BASE] +
                      map->count[HYBRID_SLOT_CLEAN] +
                      map->count[HYBRID_SLOT_DIRTY] +
-                     2 * hybrid_policy_slack(map);
+                     2 * least_slack(map);
 
     return capacity - MIN(taken, capacity);
 }

@@ -3,11 +3,16 @@
  * The map of a fast tier
  */
 
+#include <sys/mman.h>
 #include "hybrid/plain.h"
 #include "hybrid/slots.h"
 
 /* Neighbouring blocks get neighbouring buckets, which share a cache line. */
 #define BUCKET_GROUP    16
+
+/* A smaller map would lose too much to its last huge page. */
+#define HUGE_PAGE       (2 << 20)
+#define MIN_HUGE_SLOTS  (1 << 20)
 
 #define HELD_ONE        1u
 #define DIRTY_ONE       (1u << 16)
@@ -15,12 +20,16 @@
 #define ENTRY_SIZE      HYBRID_SLOT_ENTRY_SIZE
 #define MAX_RECORD_RUN  48
 
+/* How many slots ahead of a walk the processor is asked to fetch */
+#define AHEAD           16
+
 bool hybrid_slots_init(HybridSlots *map, HybridLog *log, uint64_t capacity)
 {
     *map = (HybridSlots) {
         .log = log,
         .nr_slots = capacity >> HYBRID_BLOCK_BITS,
         .hash_seed = (uint64_t)g_random_int() << 32,
+        .changed = g_array_new(false, false, sizeof(uint32_t)),
     };
     map->slot = g_try_new0(HybridSlot, map->nr_slots);
     map->buckets = g_try_new0(uint32_t, map->nr_slots + BUCKET_GROUP);
@@ -32,7 +41,28 @@ void hybrid_slots_destroy(HybridSlots *map)
     g_clear_pointer(&map->slot, g_free);
     g_clear_pointer(&map->buckets, g_free);
     hybrid_rangemap_clear(&map->held);
-    hybrid_rangemap_clear(&map->changed);
+    g_clear_pointer(&map->changed, g_array_unref);
+}
+
+static void ask_for_huge_pages(void *array, size_t size)
+{
+#ifdef MADV_HUGEPAGE
+    size_t head = -(uintptr_t)array % HUGE_PAGE;
+
+    madvise((char *)array + head, (size - head) & -HUGE_PAGE, MADV_HUGEPAGE);
+#endif
+}
+
+/*
+ * Huge pages halve the time to open a large tier.  They wait until the map has
+ * been well used, or a few scattered slots could make all of it resident.
+ */
+static void note_use(HybridSlots *map)
+{
+    if (++map->uses == map->nr_slots / 16 && map->nr_slots >= MIN_HUGE_SLOTS) {
+        ask_for_huge_pages(map->slot, map->nr_slots * sizeof(*map->slot));
+        ask_for_huge_pages(map->buckets, map->nr_slots * sizeof(*map->buckets));
+    }
 }
 
 static uint32_t *bucket_of(const HybridSlots *map, uint64_t block)
@@ -147,8 +177,9 @@ static void change_state(HybridSlots *map, uint32_t index,
     slot->cleaning = false;
     slot->damaged = false;
 
-    if (!hybrid_rangemap_get(&map->changed, index)) {
-        hybrid_rangemap_set(&map->changed, index, 1, 1);
+    if (!slot->listed) {
+        slot->listed = true;
+        g_array_append_val(map->changed, index);
         map->log->changes++;
     }
 }
@@ -211,6 +242,7 @@ void hybrid_slots_insert(HybridSlots *map, uint32_t slot, uint64_t block,
     assert(slot < map->nr_slots && map->slot[slot].state == HYBRID_SLOT_FREE);
     map->slot[slot] = (HybridSlot) { .block = block, .checksum = checksum };
     map->end = MAX(map->end, slot + 1);
+    note_use(map);
     make_current(map, slot, state);
 }
 
@@ -260,6 +292,7 @@ bool hybrid_slots_resize(HybridSlots *map, uint64_t capacity)
     map->slot = memcpy(new.slot, old.slot, old.end * sizeof(*old.slot));
     map->buckets = new.buckets;
     map->nr_slots = new.nr_slots;
+    map->uses = 0;
 
     /* Each slot goes last in its chain, so versions keep their order. */
     for (uint64_t i = 0; i < (uint64_t)old.nr_slots + BUCKET_GROUP; i++) {
@@ -275,6 +308,7 @@ bool hybrid_slots_resize(HybridSlots *map, uint64_t capacity)
     }
     g_free(old.slot);
     g_free(old.buckets);
+    g_array_unref(new.changed);
     return true;
 }
 
@@ -320,9 +354,8 @@ static uint64_t encoded_size(const void *table)
     return ((const HybridSlots *)table)->nr_slots * (ENTRY_SIZE + 1ull);
 }
 
-static uint64_t encode_some(void *table, uint64_t first, uint64_t limit)
+static uint64_t encode_some(HybridSlots *map, uint64_t first, uint64_t limit)
 {
-    HybridSlots *map = table;
     uint64_t count = MIN(limit, MAX_RECORD_RUN);
     uint8_t *pos = hybrid_log_record(map->log, HYBRID_RECORD_SLOTS,
                                      4 + count * ENTRY_SIZE);
@@ -339,10 +372,31 @@ static uint64_t encode_some(void *table, uint64_t first, uint64_t limit)
     return count;
 }
 
+static int compare_indexes(const void *a, const void *b)
+{
+    uint32_t x = *(const uint32_t *)a, y = *(const uint32_t *)b;
+
+    return (x > y) - (x < y);
+}
+
 static void encode_changes(void *table)
 {
-    hybrid_log_encode_changed(&((HybridSlots *)table)->changed, encode_some,
-                              table);
+    HybridSlots *map = table;
+    g_autoptr(GArray) changed = map->changed;
+    const uint32_t *index = (const uint32_t *)changed->data;
+
+    map->changed = g_array_new(false, false, sizeof(uint32_t));
+    g_array_sort(changed, compare_indexes);
+    for (unsigned first = 0, i = 0; i < changed->len; i++) {
+        if (i + AHEAD < changed->len) {
+            __builtin_prefetch(&map->slot[index[i + AHEAD]]);
+        }
+        map->slot[index[i]].listed = false;
+        if (i + 1 == changed->len || index[i + 1] != index[i] + 1 ||
+            i + 1 - first == MAX_RECORD_RUN) {
+            first += encode_some(map, index[first], i + 1 - first);
+        }
+    }
 }
 
 static bool encode_next(void *table, uint64_t *cursor)
@@ -381,6 +435,7 @@ static const char *decode(void *table, unsigned type, HybridReader *r)
             .checksum = checksum,
         };
         map->end = MAX(map->end, index + 1);
+        note_use(map);
     }
     return NULL;
 }
@@ -455,8 +510,6 @@ static void count_by_extent(HybridSlots *map)
 
 const char *hybrid_slots_index(HybridSlots *map)
 {
-    enum { AHEAD = 16 };
-
     for (uint32_t index = 0; index < map->end; index++) {
         const HybridSlot *slot = &map->slot[index];
 

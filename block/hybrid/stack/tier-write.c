@@ -227,6 +227,7 @@ static void install_block(Put *put, unsigned i, HybridSlotState state)
 {
     HybridTier *tier = put->tier;
     HybridStore *store = &tier->store;
+    bool enters = !hybrid_slots_find(&store->slots, put->span.block + i);
     uint32_t slot = put->slot[i];
 
     if (put->action[i] == WRITE) {
@@ -241,7 +242,9 @@ static void install_block(Put *put, unsigned i, HybridSlotState state)
         }
         hybrid_slots_set_state(&store->slots, slot, state);
     }
-    hybrid_policy_entered(tier->s->policy, tier->level, slot);
+    if (enters) {
+        hybrid_policy_entered(tier->s->policy, tier->level, slot);
+    }
     tier->promoted_blocks += put->watch != NULL;
 }
 
