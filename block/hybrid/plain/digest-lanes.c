@@ -3,8 +3,8 @@
  * SHA-256 (FIPS 180-4) of a chunk's 16 blocks at once, one in each vector lane
  *
  * Libraries hash one message at a time, which is quick only on processors with
- * SHA instructions.  Most Intel servers from before 2021 have wide vectors
- * instead, and there the hash would cost a boot more than its reads do.
+ * SHA instructions.  Most Intel servers from before 2021 lack those, and
+ * AVX-512 is faster even where they exist.
  */
 
 #include "hybrid/plain.h"
@@ -154,7 +154,8 @@ HybridBlockHasher *hybrid_lane_hasher(unsigned choice)
 
 HybridBlockHasher *hybrid_best_hasher(void)
 {
-    return has_sha_instructions() ? NULL : hybrid_lane_hasher(0);
+    return has_sha_instructions() && !__builtin_cpu_supports("avx512f") ?
+           NULL : hybrid_lane_hasher(0);
 }
 
 #else
