@@ -13,7 +13,7 @@
 #include "hybrid/super.h"
 #include "qapi/qapi-types-hybrid.h"
 
-/* A chunk on its way into an image that is to be sealed */
+/* A chunk on its way to home; the digest is for an image that is sealed. */
 typedef struct HybridPackedChunk {
     uint64_t offset;
     uint8_t *data;

@@ -19,8 +19,6 @@
 #include "block/hybrid/stack/readaround.h"
 #include "block/hybrid/stack/stack.h"
 
-#define HEAT HYBRID_SECTION_ID(HYBRID_SECTION_HEAT, 0)
-
 #define NEWER_THAN_HOME \
     "'%s' is newer than the image, which seems to be an old copy"
 
@@ -187,7 +185,8 @@ static int coroutine_fn GRAPH_RDLOCK co_load_map(HybridTier *tier, Error **errp)
     if (tier->level < HYBRID_FAST_LEVELS) {
         hybrid_policy_set_tier(s->policy, tier->level, &tier->store.slots);
         hybrid_policy_restore(s->policy, tier->level,
-                              hybrid_log_section(&tier->store.log, HEAT));
+                              hybrid_log_section(&tier->store.log,
+                                                 HYBRID_HEAT));
     } else {
         hybrid_archive_load(s);
     }

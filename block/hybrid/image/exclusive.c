@@ -16,7 +16,7 @@
 /* With the image's secret id in it, no stranger can take the name first. */
 static GRAPH_RDLOCK char *writer_name(BDRVHybridState *s)
 {
-    BlockDriverState *bs = hybrid_store_protocol(&s->home);
+    BlockDriverState *bs = hybrid_protocol(s->bs);
     const char *path = hybrid_host_path(bs);
     g_autofree char *file = NULL;
     struct stat st;

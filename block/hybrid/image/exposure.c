@@ -22,22 +22,15 @@ bool hybrid_is_encrypted(BlockDriverState *bs)
     return false;
 }
 
-/* An encrypted node's own name is a page of JSON. */
-static GRAPH_RDLOCK const char *short_name(BlockDriverState *bs)
-{
-    while (bdrv_primary_bs(bs)) {
-        bs = bdrv_primary_bs(bs);
-    }
-    return bs->filename;
-}
-
 bool hybrid_warn_if_exposed(BlockDriverState *source, BlockDriverState *tier)
 {
     if (!hybrid_is_encrypted(source) || hybrid_is_encrypted(tier)) {
         return false;
     }
+    /* An encrypted node's own name is a page of JSON. */
     warn_report("'%s' is encrypted, but the tier '%s' is not, and will hold "
-                "its data in the clear", short_name(source), short_name(tier));
+                "its data in the clear", hybrid_protocol(source)->filename,
+                hybrid_protocol(tier)->filename);
     return true;
 }
 

@@ -13,7 +13,6 @@
 #include "block/hybrid/mover/mover.h"
 #include "block/hybrid/stack/stack.h"
 
-#define POPULAR_SET HYBRID_SECTION_ID(HYBRID_SECTION_HEAT, 0)
 #define MAX_POPULAR_BLOCKS (GiB / HYBRID_BLOCK_SIZE)
 
 /* Each band has twice the heat of the last, and is fetched in disk order. */
@@ -71,7 +70,7 @@ static GBytes *encode_popular_set(BDRVHybridState *s)
 
 static void save_popular_set(BDRVHybridState *s)
 {
-    hybrid_log_set_section(&s->home.log, POPULAR_SET, encode_popular_set(s));
+    hybrid_log_set_section(&s->home.log, HYBRID_HEAT, encode_popular_set(s));
 }
 
 /* A live migration has seen to it already, ahead of the downtime. */
@@ -97,7 +96,7 @@ bool hybrid_control_hand_over(BlockDriverState *bs, bool begin)
     changed = m->handing_over != begin;
     m->handing_over = begin;
     if (!begin) {
-        hybrid_log_set_section(&s->home.log, POPULAR_SET, NULL);
+        hybrid_log_set_section(&s->home.log, HYBRID_HEAT, NULL);
         return false;
     }
     if (changed) {
@@ -133,10 +132,10 @@ void hybrid_take_popular_set(BDRVHybridState *s)
     end_warm_up(w);
     if (s->pin_tier && !s->pin_tier->store.slots.end) {
         hybrid_set_decode(&w->set, hybrid_log_section(&s->home.log,
-                                                      POPULAR_SET));
+                                                      HYBRID_HEAT));
         w->left = MIN(w->set.blocks, MAX_POPULAR_BLOCKS);
     }
-    hybrid_log_set_section(&s->home.log, POPULAR_SET, NULL);
+    hybrid_log_set_section(&s->home.log, HYBRID_HEAT, NULL);
 }
 
 /* Moves on beyond the next popular blocks that the tier lacks. */

@@ -28,7 +28,8 @@ co_back_with_space(HybridStore *store, uint64_t offset, uint64_t bytes,
         return 0;
     }
     if (mode == PREALLOC_MODE_FALLOC) {
-        return bdrv_co_pwrite_zeroes(child, offset, bytes, 0);
+        return hybrid_store_co_check_lease(store) ?:
+               bdrv_co_pwrite_zeroes(child, offset, bytes, 0);
     }
     if (mode == PREALLOC_MODE_METADATA) {
         piece = HYBRID_BLOCK_SIZE;

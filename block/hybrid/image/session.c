@@ -21,8 +21,6 @@
 #include "block/hybrid/mover/mover.h"
 #include "block/hybrid/stack/stack.h"
 
-#define HEAT HYBRID_SECTION_ID(HYBRID_SECTION_HEAT, 0)
-
 /* Its superblock can be written. */
 static bool is_working(const HybridTier *tier)
 {
@@ -279,7 +277,7 @@ static int coroutine_fn GRAPH_RDLOCK co_commit_everything(BDRVHybridState *s)
         }
         if (tier->level < HYBRID_FAST_LEVELS) {
             QEMU_LOCK_GUARD(&s->lock);
-            hybrid_log_set_section(&tier->store.log, HEAT,
+            hybrid_log_set_section(&tier->store.log, HYBRID_HEAT,
                                    hybrid_policy_save(s->policy, tier->level));
         } else {
             QEMU_LOCK_GUARD(&s->lock);

@@ -10,7 +10,6 @@
 #include "qemu/osdep.h"
 #include "hybrid/lastuse.h"
 #include "qemu/bitmap.h"
-#include "qemu/memalign.h"
 #include "block/hybrid/mover/mover.h"
 #include "block/hybrid/mover/upkeep.h"
 #include "block/hybrid/stack/codec.h"
@@ -23,12 +22,9 @@
 /* Extents looked at in one step */
 #define SCAN_EXTENTS    4096
 
-/* A chunk that saves less than this is stored as it is. */
-#define MIN_SAVING      512
-
 typedef struct Extent {
     HybridSpan span;
-    uint8_t *data;
+    uint8_t *data;          /* the mover's scratch: a chunk's room follows */
     DECLARE_BITMAP(blocks, HYBRID_EXTENT_BLOCKS);   /* that @data holds */
     bool damaged;
 } Extent;
@@ -49,7 +45,7 @@ static HybridSource locate_from(BDRVHybridState *s, HybridSpan span,
 static int coroutine_fn GRAPH_RDLOCK
 co_read_extent(BDRVHybridState *s, HybridStore *store, Extent *e)
 {
-    g_autofree uint8_t *chunk = g_malloc(HYBRID_CHUNK_SIZE);
+    uint8_t *chunk = e->data + HYBRID_EXTENT_SIZE;
     uint64_t loaded = 0;
     HybridSource source;
     int ret = 0;
@@ -191,9 +187,8 @@ static bool recall_is_due(BDRVHybridState *s)
 
 static int64_t coroutine_fn GRAPH_RDLOCK co_recall(BDRVHybridState *s)
 {
-    QEMU_AUTO_VFREE uint8_t *data = qemu_blockalign(s->bs, HYBRID_EXTENT_SIZE);
     HybridTier *tier = hybrid_archive(s);
-    Extent e = { .data = data };
+    Extent e = { 0 };
     uint64_t index, blocks;
     int ret;
 
@@ -205,6 +200,7 @@ static int64_t coroutine_fn GRAPH_RDLOCK co_recall(BDRVHybridState *s)
         index = next_to_recall(s);
         e.span = hybrid_extent_span(index);
     }
+    e.data = hybrid_mover_scratch(s);
     ret = co_read_extent(s, &tier->store, &e);
     if (ret == 0) {
         ret = co_bring_home(s, &e);
@@ -235,7 +231,7 @@ co_archive_chunk(BDRVHybridState *s, Extent *e, unsigned first, void *packed)
     int size = !mask ? -ENOSPC :
                hybrid_co_compress(store->super.codec,
                                   e->data + hybrid_bytes(first), packed,
-                                  hybrid_bytes(ctpop16(mask)) - MIN_SAVING);
+                                  hybrid_bytes(ctpop16(mask)));
 
     if (size < 0) {
         return size == -ENOSPC ? 0 : size;
@@ -256,9 +252,7 @@ typedef struct Departure {
 static int coroutine_fn GRAPH_RDLOCK
 co_copy_out(BDRVHybridState *s, Departure *d)
 {
-    QEMU_AUTO_VFREE uint8_t *data = qemu_blockalign(s->bs, HYBRID_EXTENT_SIZE +
-                                                           HYBRID_CHUNK_SIZE);
-    Extent e = { hybrid_extent_span(d->index), data };
+    Extent e = { hybrid_extent_span(d->index), hybrid_mover_scratch(s) };
     uint64_t blocks;
     int ret = 0;
 
@@ -268,7 +262,7 @@ co_copy_out(BDRVHybridState *s, Departure *d)
     blocks = bitmap_count_one(e.blocks, HYBRID_EXTENT_BLOCKS);
     for (unsigned first = 0; first < HYBRID_EXTENT_BLOCKS && ret == 0;
          first += HYBRID_CHUNK_BLOCKS) {
-        ret = co_archive_chunk(s, &e, first, data + HYBRID_EXTENT_SIZE);
+        ret = co_archive_chunk(s, &e, first, e.data + HYBRID_EXTENT_SIZE);
     }
     if (ret == 0) {
         ret = co_write_extent(&hybrid_archive(s)->store, &e, true);

@@ -8,7 +8,6 @@
  */
 
 #include "qemu/osdep.h"
-#include "qemu/memalign.h"
 #include "block/hybrid/mover/upkeep.h"
 #include "block/hybrid/stack/stack.h"
 
@@ -36,10 +35,9 @@ int coroutine_fn hybrid_co_reclaim(BDRVHybridState *s, unsigned index)
 }
 
 static int64_t coroutine_fn GRAPH_RDLOCK
-co_copy(HybridStore *store, const GArray *copies)
+co_copy(BDRVHybridState *s, HybridStore *store, const GArray *copies)
 {
-    QEMU_AUTO_VFREE uint8_t *buf =
-        qemu_blockalign(hybrid_store_child(store)->bs, HYBRID_EXTENT_SIZE);
+    uint8_t *buf = hybrid_mover_scratch(s);
     const HybridCopy *copy = (const HybridCopy *)copies->data;
     size_t read = 0, written = 0;
     int ret = 0;
@@ -83,7 +81,7 @@ hybrid_co_relocate_extent(BDRVHybridState *s, HybridStore *store,
     if (!watch.spoiled &&
         hybrid_layout_plan(&layout, &store->extents, index, rules)) {
         qemu_mutex_unlock(&s->lock);
-        ret = co_copy(store, layout.copies);
+        ret = co_copy(s, store, layout.copies);
         qemu_mutex_lock(&s->lock);
 
         adopt = ret >= 0 && hybrid_co_upgrade_watch(s, &watch);
@@ -105,7 +103,7 @@ static void give_up(HybridTier *tier, uint32_t index)
     const HybridSlot *slot = &map->slot[index];
 
     if (slot->state == HYBRID_SLOT_DIRTY) {
-        tier->s->upkeep->changes[tier->level].needs_write_back = true;
+        hybrid_change(tier)->needs_write_back = true;
     } else if (!hybrid_block_is_busy(tier->s, slot->block)) {
         tier->evicted_blocks += hybrid_slot_is_current(slot);
         tier->s->pins.fetch_again = true;
@@ -179,7 +177,7 @@ int64_t coroutine_fn hybrid_co_relocate_slots(HybridTier *tier, uint32_t master)
             seen[i] = tier->store.slots.slot[copy[i].from >> HYBRID_BLOCK_BITS];
         }
     }
-    ret = co_copy(&tier->store, copies);
+    ret = co_copy(s, &tier->store, copies);
     if (ret < 0 && ret != -ENOSPC) {
         hybrid_tier_fail(tier, ret, "compact");
     }

@@ -16,18 +16,13 @@
 #include "block/hybrid/mover/upkeep.h"
 #include "block/hybrid/stack/stack.h"
 
-static HybridChange *change_of(HybridTier *tier)
-{
-    return &tier->s->upkeep->changes[tier->level];
-}
-
 void hybrid_change_begin(HybridTier *tier, HybridChange change)
 {
     BDRVHybridState *s = tier->s;
     bool empties = change.kind == HYBRID_CHANGE_REMOVE ||
                    change.kind == HYBRID_CHANGE_AFRESH;
 
-    *change_of(tier) = change;
+    *hybrid_change(tier) = change;
     if (hybrid_tier_in_use(tier)) {
         hybrid_space_set_ceiling(&tier->store.space,
                                  change.kind == HYBRID_CHANGE_SHRINK ?
@@ -54,7 +49,7 @@ static bool roles_are_ready(BDRVHybridState *s)
 
 static bool change_is_ready(HybridTier *tier)
 {
-    switch (change_of(tier)->kind) {
+    switch (hybrid_change(tier)->kind) {
     case HYBRID_CHANGE_NONE:
         return false;
     case HYBRID_CHANGE_SHRINK:
@@ -81,7 +76,7 @@ bool hybrid_switch_is_awaited(BDRVHybridState *s)
     bool awaited = s->writer != hybrid_wanted_writer(s);
 
     for (unsigned level = 0; level < HYBRID_LEVELS; level++) {
-        awaited |= change_of(&s->tiers[level])->kind != HYBRID_CHANGE_NONE;
+        awaited |= hybrid_change(&s->tiers[level])->kind != HYBRID_CHANGE_NONE;
     }
     return awaited;
 }
@@ -90,12 +85,13 @@ void hybrid_switch_poll(BDRVHybridState *s)
 {
     HYBRID_FOREACH_TIER(tier, s) {
         if (tier->state == HYBRID_TIER_STATE_FAILED &&
-            change_of(tier)->kind != HYBRID_CHANGE_REMOVE) {
-            *change_of(tier) = (HybridChange) { 0 };
+            hybrid_change(tier)->kind != HYBRID_CHANGE_REMOVE) {
+            *hybrid_change(tier) = (HybridChange) { 0 };
         }
     }
-    s->writer_leaves = s->writer && (s->writer != hybrid_wanted_writer(s) ||
-                                     change_of(s->writer)->needs_write_back);
+    s->writer_leaves = s->writer &&
+                       (s->writer != hybrid_wanted_writer(s) ||
+                        hybrid_change(s->writer)->needs_write_back);
     if (switch_is_ready(s)) {
         timer_mod_anticipate(s->upkeep->switch_timer,
                              s->upkeep->switching.not_before_ms);
@@ -175,20 +171,20 @@ co_complete(BDRVHybridState *s, void *opaque, Error **errp)
 {
     HybridTier *tier = opaque;
 
-    switch (change_of(tier)->kind) {
+    switch (hybrid_change(tier)->kind) {
     case HYBRID_CHANGE_REMOVE:
         return co_remove(tier, errp);
     case HYBRID_CHANGE_AFRESH:
-        return co_start_afresh(tier, change_of(tier)->size, errp);
+        return co_start_afresh(tier, hybrid_change(tier)->size, errp);
     default:
-        return hybrid_tier_co_set_size(tier, change_of(tier)->size, errp);
+        return hybrid_tier_co_set_size(tier, hybrid_change(tier)->size, errp);
     }
 }
 
 static int GRAPH_UNLOCKED complete(HybridTier *tier, Error **errp)
 {
     BDRVHybridState *s = tier->s;
-    HybridChange change = *change_of(tier);
+    HybridChange change = *hybrid_change(tier);
     g_autofree char *doomed = change.delete_file ? hybrid_tier_own_file(tier) :
                                                    NULL;
     int ret = hybrid_run(s, co_complete, tier, errp);

@@ -19,11 +19,6 @@
 /* With fewer, the log would take too much: the tier needs smaller ones. */
 #define MIN_MASTERS 64
 
-static HybridChange *change_of(HybridTier *tier)
-{
-    return &tier->s->upkeep->changes[tier->level];
-}
-
 uint32_t hybrid_ceiling_for(const HybridStore *store, uint64_t size)
 {
     const HybridLog *log = &store->log;
@@ -45,7 +40,7 @@ bool hybrid_has_data_above_ceiling(const HybridStore *store)
 
 static uint32_t new_limit(HybridTier *tier)
 {
-    return MIN(change_of(tier)->size >> tier->store.space.master_bits,
+    return MIN(hybrid_change(tier)->size >> tier->store.space.master_bits,
                HYBRID_MAX_MASTERS);
 }
 
@@ -53,8 +48,8 @@ bool hybrid_shrink_is_ready(HybridTier *tier)
 {
     const HybridLog *log = &tier->store.log;
 
-    return hybrid_tier_is_active(tier) && change_of(tier)->log_from &&
-           log->start >= change_of(tier)->log_from &&
+    return hybrid_tier_is_active(tier) && hybrid_change(tier)->log_from &&
+           log->start >= hybrid_change(tier)->log_from &&
            !hybrid_log_masters_from(log, new_limit(tier));
 }
 
@@ -66,14 +61,14 @@ static int64_t coroutine_fn GRAPH_RDLOCK co_move_log(BDRVHybridState *s)
 
     WITH_QEMU_LOCK_GUARD(&s->lock) {
         tier = &s->tiers[s->upkeep->store];
-        if (change_of(tier)->kind != HYBRID_CHANGE_SHRINK ||
+        if (hybrid_change(tier)->kind != HYBRID_CHANGE_SHRINK ||
             hybrid_has_data_above_ceiling(&tier->store)) {
             return 0;
         }
-        if (!change_of(tier)->log_from) {
+        if (!hybrid_change(tier)->log_from) {
             hybrid_slots_trim(&tier->store.slots);
-            change_of(tier)->log_from = tier->store.log.end + 1;
-            change_of(tier)->needs_write_back = false;
+            hybrid_change(tier)->log_from = tier->store.log.end + 1;
+            hybrid_change(tier)->needs_write_back = false;
         }
         hybrid_log_hurry(&tier->store.log, new_limit(tier));
     }
@@ -89,7 +84,7 @@ HybridStep *hybrid_shrink_step(HybridTier *tier)
 {
     BDRVHybridState *s = tier->s;
 
-    if (change_of(tier)->kind != HYBRID_CHANGE_SHRINK ||
+    if (hybrid_change(tier)->kind != HYBRID_CHANGE_SHRINK ||
         !hybrid_tier_is_active(tier) || hybrid_shrink_is_ready(tier) ||
         hybrid_has_data_above_ceiling(&tier->store) ||
         (tier == hybrid_archive(s) && !hybrid_archive_is_writable(s))) {
@@ -160,7 +155,7 @@ co_grow(BDRVHybridState *s, void *opaque, Error **errp)
 {
     HybridTier *tier = opaque;
 
-    return hybrid_tier_co_set_size(tier, change_of(tier)->size, errp);
+    return hybrid_tier_co_set_size(tier, hybrid_change(tier)->size, errp);
 }
 
 static bool size_is_possible(HybridTier *tier, uint64_t size, Error **errp)
@@ -207,8 +202,7 @@ static bool begin_shrinking(HybridTier *tier, uint64_t size, Error **errp)
         return false;
     }
     /* It describes slots that are about to move, and is saved again later. */
-    hybrid_log_set_section(&store->log,
-                           HYBRID_SECTION_ID(HYBRID_SECTION_HEAT, 0), NULL);
+    hybrid_log_set_section(&store->log, HYBRID_HEAT, NULL);
     hybrid_change_begin(tier, (HybridChange) {
         .kind = in_place ? HYBRID_CHANGE_SHRINK : HYBRID_CHANGE_AFRESH,
         .size = size,

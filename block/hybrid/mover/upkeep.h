@@ -107,6 +107,11 @@ static inline HybridTier *hybrid_archive(BDRVHybridState *s)
     return &s->tiers[HYBRID_LEVEL_ARCHIVE];
 }
 
+static inline HybridChange *hybrid_change(HybridTier *tier)
+{
+    return &tier->s->upkeep->changes[tier->level];
+}
+
 static inline HybridStore *hybrid_store_at(BDRVHybridState *s, unsigned index)
 {
     return index == HYBRID_HOME ? &s->home : &s->tiers[index].store;

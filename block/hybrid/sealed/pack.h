@@ -1,6 +1,6 @@
 /* SPDX-License-Identifier: GPL-2.0-or-later */
 /*
- * Hashing, compressing and storing the chunks of an image that is to be sealed
+ * Hashing and compressing the chunks of an image that is to be sealed
  */
 
 #ifndef BLOCK_HYBRID_SEALED_PACK_H
@@ -11,11 +11,8 @@
 /* With the processor's help, where QEMU's crypto library has that. */
 void hybrid_fast_sha256(const void *data, size_t size, uint8_t *digest);
 
-/* These serve HybridControl. */
+/* This serves HybridControl. */
 void coroutine_fn hybrid_control_co_pack(BlockDriverState *bs,
                                          HybridPackedChunk *chunk);
-int coroutine_fn GRAPH_RDLOCK
-hybrid_control_co_store_packed(BlockDriverState *bs,
-                               const HybridPackedChunk *chunk);
 
 #endif

@@ -13,6 +13,9 @@
 #include "hybrid/super.h"
 #include "block/hybrid/stack/codec.h"
 
+/* A chunk that saves less than this is stored as it is. */
+#define MIN_SAVING 512
+
 typedef struct Job {
     const void *in;
     size_t in_size;
@@ -112,9 +115,9 @@ static int zlib_decompress(void *opaque)
 }
 
 int coroutine_fn hybrid_co_compress(unsigned codec, const void *chunk,
-                                    void *out, size_t out_size)
+                                    void *out, size_t plain_size)
 {
-    Job job = { chunk, HYBRID_CHUNK_SIZE, out, out_size };
+    Job job = { chunk, HYBRID_CHUNK_SIZE, out, plain_size - MIN_SAVING };
 
     return thread_pool_submit_co(codec == HYBRID_CODEC_ZSTD ? zstd_compress :
                                                               zlib_compress,

@@ -8,9 +8,12 @@
 
 #include "hybrid/plain.h"
 
-/* Compresses one chunk.  Returns its size, or -ENOSPC if @out is too small. */
+/*
+ * Compresses one chunk, which would take @plain_size bytes as it is; @out has
+ * as many.  Returns the size, or -ENOSPC if it is not worth it.
+ */
 int coroutine_fn hybrid_co_compress(unsigned codec, const void *chunk,
-                                    void *out, size_t out_size);
+                                    void *out, size_t plain_size);
 
 /* Fails unless the result is exactly one chunk. */
 int coroutine_fn hybrid_co_decompress(unsigned codec, const void *in,

@@ -11,9 +11,6 @@
 
 #define CACHED_CHUNKS   64
 
-/* A chunk that saves less than this is stored as it is. */
-#define MIN_SAVING      512
-
 typedef struct CachedChunk {
     const HybridStore *store;
     HybridChunk chunk;
@@ -206,34 +203,42 @@ int coroutine_fn hybrid_co_store_chunk(BDRVHybridState *s, HybridStore *store,
     return 0;
 }
 
-typedef struct CompressTask {
-    AioTask task;
-    BDRVHybridState *s;
-    HybridIo io;
-    uint8_t *data;
-    uint8_t *packed;
-    int packed_size;        /* negative: not worth it */
-} CompressTask;
-
 static int coroutine_fn GRAPH_RDLOCK
 co_write_chunk(BDRVHybridState *s, HybridSpan span, void *opaque)
 {
-    CompressTask *t = opaque;
-    QEMUIOVector qiov = QEMU_IOVEC_INIT_BUF(qiov, t->data,
+    const HybridPackedChunk *chunk = opaque;
+    QEMUIOVector qiov = QEMU_IOVEC_INIT_BUF(qiov, chunk->data,
                                             hybrid_bytes(span.count));
 
-    if (t->packed_size > 0) {
+    if (chunk->packed_size > 0) {
         return hybrid_co_store_chunk(s, &s->home, span.block,
-                                     MAKE_64BIT_MASK(0, span.count), t->packed,
-                                     t->packed_size);
+                                     MAKE_64BIT_MASK(0, span.count),
+                                     chunk->packed, chunk->packed_size);
     }
     return hybrid_home_co_write(&s->home,
-                                (HybridIo) { t->io.offset, qiov.size, &qiov },
+                                (HybridIo) { chunk->offset, qiov.size, &qiov },
                                 (HybridHomeWrite) {
                                     .event = BLKDBG_WRITE_COMPRESSED,
                                     .tight = true,
                                 });
 }
+
+int coroutine_fn hybrid_co_write_packed(BlockDriverState *bs,
+                                        const HybridPackedChunk *chunk)
+{
+    BDRVHybridState *s = bs->opaque;
+    uint64_t bytes = MIN(HYBRID_CHUNK_SIZE,
+                         hybrid_disk_size(s) - chunk->offset);
+
+    return hybrid_co_change_home(s, hybrid_span(chunk->offset, bytes),
+                                 co_write_chunk, (void *)chunk);
+}
+
+typedef struct CompressTask {
+    AioTask task;
+    BDRVHybridState *s;
+    HybridIo io;
+} CompressTask;
 
 /* Counts as GRAPH_RDLOCK: whoever starts the task holds it, and waits. */
 static int coroutine_fn GRAPH_RDLOCK compress_task_entry(AioTask *task)
@@ -241,19 +246,16 @@ static int coroutine_fn GRAPH_RDLOCK compress_task_entry(AioTask *task)
     CompressTask *t = container_of(task, CompressTask, task);
     QEMU_AUTO_VFREE uint8_t *buf = qemu_blockalign(t->s->bs,
                                                    2 * HYBRID_CHUNK_SIZE);
+    HybridPackedChunk chunk = { t->io.offset, buf, buf + HYBRID_CHUNK_SIZE };
 
-    t->data = buf;
-    t->packed = buf + HYBRID_CHUNK_SIZE;
-    qemu_iovec_to_buf(t->io.qiov, t->io.qiov_offset, t->data, t->io.bytes);
-    memset(t->data + t->io.bytes, 0, HYBRID_CHUNK_SIZE - t->io.bytes);
-    t->packed_size = hybrid_co_compress(t->s->home.super.codec, t->data,
-                                        t->packed,
-                                        HYBRID_CHUNK_SIZE - MIN_SAVING);
-    if (t->packed_size < 0 && t->packed_size != -ENOSPC) {
-        return t->packed_size;
+    qemu_iovec_to_buf(t->io.qiov, t->io.qiov_offset, buf, t->io.bytes);
+    memset(buf + t->io.bytes, 0, HYBRID_CHUNK_SIZE - t->io.bytes);
+    chunk.packed_size = hybrid_co_compress(t->s->home.super.codec, buf,
+                                           chunk.packed, HYBRID_CHUNK_SIZE);
+    if (chunk.packed_size < 0 && chunk.packed_size != -ENOSPC) {
+        return chunk.packed_size;
     }
-    return hybrid_co_change_home(t->s, hybrid_io_span(t->io), co_write_chunk,
-                                 t);
+    return hybrid_co_write_packed(t->s->bs, &chunk);
 }
 
 int coroutine_fn

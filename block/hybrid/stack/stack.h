@@ -135,6 +135,10 @@ int coroutine_fn GRAPH_RDLOCK
 hybrid_co_store_chunk(BDRVHybridState *s, HybridStore *store, uint64_t block,
                       uint16_t blocks, const void *packed, size_t size);
 
+/* Writes a chunk of the disk to home, compressed if @chunk is. */
+int coroutine_fn GRAPH_RDLOCK
+hybrid_co_write_packed(BlockDriverState *bs, const HybridPackedChunk *chunk);
+
 /* @io, at the guest's offset, lies within the chunk. */
 int coroutine_fn GRAPH_RDLOCK
 hybrid_co_read_chunk(BDRVHybridState *s, HybridStore *store,

@@ -18,10 +18,8 @@
 /* For a write that began within the lease to arrive */
 #define GRACE_NS    NANOSECONDS_PER_SECOND
 
-BlockDriverState *hybrid_store_protocol(const HybridStore *store)
+BlockDriverState *hybrid_protocol(BlockDriverState *bs)
 {
-    BlockDriverState *bs = hybrid_store_child(store)->bs;
-
     while (bdrv_primary_bs(bs)) {
         bs = bdrv_primary_bs(bs);
     }
@@ -30,7 +28,7 @@ BlockDriverState *hybrid_store_protocol(const HybridStore *store)
 
 static bool GRAPH_RDLOCK needs_lease(const HybridStore *store)
 {
-    BlockDriverState *bs = hybrid_store_protocol(store);
+    BlockDriverState *bs = hybrid_protocol(hybrid_store_child(store)->bs);
 
     return !store->home &&
            (!hybrid_host_path(bs) ||

@@ -164,7 +164,8 @@ int coroutine_fn GRAPH_RDLOCK hybrid_store_co_reclaim(HybridStore *store);
 
 /* fence.c: -EBUSY means that there is another writer */
 
-BlockDriverState * GRAPH_RDLOCK hybrid_store_protocol(const HybridStore *store);
+/* The node that @bs ends in. */
+BlockDriverState * GRAPH_RDLOCK hybrid_protocol(BlockDriverState *bs);
 
 /* Looks for another writer; the second only if that is long ago. */
 int coroutine_fn GRAPH_RDLOCK hybrid_store_co_fence(HybridStore *store);
