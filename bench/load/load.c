@@ -34,12 +34,12 @@ static struct {
     gint64 count;
     gint64 warm_up;
     int write_percent;
+    int flush;
     int depth;
     int threads;
     int pause_us;
     int seed;
     gboolean irregular;
-    gboolean flush;
     gboolean zeroes;
     gboolean crash;
 } job = { .size = 4096, .depth = 1 };
@@ -59,7 +59,8 @@ static const GOptionEntry entries[] = {
       "Requests before the measured ones", "N" },
     { "writes", 0, 0, G_OPTION_ARG_INT, &job.write_percent,
       "Share of writes", "PERCENT" },
-    { "flush", 0, 0, G_OPTION_ARG_NONE, &job.flush, "After each write" },
+    { "flush", 0, 0, G_OPTION_ARG_INT, &job.flush,
+      "After every Nth request, if it is a write", "N" },
     { "depth", 0, 0, G_OPTION_ARG_INT, &job.depth, "For each thread", "N" },
     { "iothreads", 0, 0, G_OPTION_ARG_INT, &job.threads,
       "Submit from iothreads, not from the main loop", "N" },
@@ -143,8 +144,9 @@ static Request make_request(uint64_t number)
                        mix(~number) % 100 < job.write_percent };
 }
 
-static void coroutine_fn submit(Request request, uint8_t *buf, uint64_t stamp)
+static void coroutine_fn submit(uint64_t number, uint8_t *buf, uint64_t stamp)
 {
+    Request request = make_request(number);
     int ret;
 
     if (request.is_write) {
@@ -153,7 +155,7 @@ static void coroutine_fn submit(Request request, uint8_t *buf, uint64_t stamp)
             memcpy(buf + at, &stamp, sizeof(stamp));
         }
         ret = blk_co_pwrite(blk, request.offset, request.size, buf, 0);
-        if (ret == 0 && job.flush) {
+        if (ret == 0 && job.flush && (number + 1) % job.flush == 0) {
             ret = blk_co_flush(blk);
         }
     } else {
@@ -186,7 +188,7 @@ static void coroutine_fn worker(void *opaque)
          number < last_request; number = qatomic_fetch_inc(&next_request)) {
         int64_t start = get_clock();
 
-        submit(make_request(number), buf, start);
+        submit(number, buf, start);
         if (number >= job.warm_up) {
             latency_ns[number - job.warm_up] = MIN(get_clock() - start,
                                                    UINT32_MAX);
@@ -285,14 +287,28 @@ static double cpu_seconds(void)
     return time.tv_sec + time.tv_nsec / 1e9;
 }
 
-static long resident_kib(void)
+static int64_t proc_value(const char *path, const char *key)
 {
-    g_autofree char *status = NULL;
+    g_autofree char *text = NULL;
     const char *line;
 
-    g_file_get_contents("/proc/self/status", &status, NULL, NULL);
-    line = status ? strstr(status, "RssAnon:") : NULL;
-    return line ? g_ascii_strtoll(line + strlen("RssAnon:"), NULL, 10) : 0;
+    g_file_get_contents(path, &text, NULL, NULL);
+    line = text ? strstr(text, key) : NULL;
+    if (!line) {
+        error_setg(&error_fatal, "%s has no '%s'", path, key);
+        return 0;
+    }
+    return g_ascii_strtoll(line + strlen(key), NULL, 10);
+}
+
+static int64_t resident_kib(void)
+{
+    return proc_value("/proc/self/status", "RssAnon:");
+}
+
+static int64_t written_bytes(void)
+{
+    return proc_value("/proc/self/io", "wchar:");
 }
 
 static int compare_latencies(const void *a, const void *b)
@@ -304,8 +320,7 @@ static int compare_latencies(const void *a, const void *b)
 int main(int argc, char **argv)
 {
     AioContext *contexts[MAX_THREADS];
-    int64_t start, open_ns, run_ns;
-    long memory;
+    int64_t start, open_ns, run_ns, memory, written;
     size_t median, tail;
     double cpu;
 
@@ -335,21 +350,23 @@ int main(int argc, char **argv)
     }
     run(contexts, 0, job.warm_up);
 
+    written = written_bytes();
     cpu = cpu_seconds();
     start = get_clock();
     run(contexts, job.warm_up, job.count);
     run_ns = get_clock() - start;
     cpu = cpu_seconds() - cpu;
     memory = resident_kib() - memory;
+    written = written_bytes() - written;
 
     qsort(latency_ns, job.count, sizeof(*latency_ns), compare_latencies);
     median = job.count / 2;
     tail = job.count * 99 / 100;
     printf("{\"requests\": %" PRId64 ", \"seconds\": %.6f, \"cpu\": %.6f, "
-           "\"open\": %.6f, \"memory-kib\": %ld, \"p50-us\": %.1f, "
-           "\"p99-us\": %.1f}\n", (int64_t)job.count, run_ns / 1e9, cpu,
-           open_ns / 1e9, memory, latency_ns[median] / 1e3,
-           latency_ns[tail] / 1e3);
+           "\"open\": %.6f, \"memory-kib\": %" PRId64 ", \"written\": %" PRId64
+           ", \"p50-us\": %.1f, \"p99-us\": %.1f}\n", (int64_t)job.count,
+           run_ns / 1e9, cpu, open_ns / 1e9, memory, written,
+           latency_ns[median] / 1e3, latency_ns[tail] / 1e3);
     fflush(stdout);
     if (job.crash) {
         _exit(blk_flush(blk) < 0);

@@ -19,39 +19,45 @@ OVERLAYS = ALL[1:]
 KINDS = ('read', 0), ('overwrite', 100)
 
 
-def written_images(rig: Rig, size: int,
-                   names: tuple[str, ...] = ALL) -> dict[str, Image]:
-    return {name: rig.fill(rig.create(name, size, tier_size=3 * size), size)
-            for name in names}
+def written_images(rig: Rig, size: int, names: tuple[str, ...] = ALL,
+                   on_disk: bool = False) -> dict[str, Image]:
+    images = {}
+    for name in names:
+        image = rig.create(name, size, rig.disk if on_disk else None,
+                           tier_size=3 * size)
+        images[name] = image.direct() if on_disk else image
+
+        # Raw's blocks are all allocated; so are a tier's once it has been full
+        for _ in range(3 if image.tier else 1):
+            rig.fill(images[name], size)
+    return images
 
 
-def random_rows(rig: Rig, images: dict[str, Image], counts: dict[int, int],
+def random_row(rig: Rig, images: dict[str, Image], label: str, count: int,
+               **job: int) -> Row:
+    return Row(label, rig.interleave(images, lambda name: rig.rate(
+        images[name], count=rig.count(count), warm_up=rig.count(count // 10),
+        seed=next(rig.serial), **job)),
+        [Target(HYBRID, RAW, 0.95), Target(TIERED, RAW, 0.95)])
+
+
+def random_rows(rig: Rig, images: dict[str, Image],
                 **job: int) -> Iterator[Row]:
-    """`counts` has the number of requests for each depth."""
     for kind, writes in KINDS:
-        for depth, count in counts.items():
-            samples = rig.interleave(images, lambda name: rig.rate(
-                images[name], depth=depth, count=rig.count(count),
-                warm_up=rig.count(count // 10), seed=next(rig.serial),
-                writes=writes, **job))
-            yield Row(f'{kind}, depth {depth}', samples,
-                      [Target(HYBRID, RAW, 0.95), Target(TIERED, RAW, 0.95)])
+        for depth, count in (1, 4000), (32, 20_000):
+            yield random_row(rig, images, f'{kind}, depth {depth}', count,
+                             depth=depth, writes=writes, **job)
 
 
 def random_io(rig: Rig) -> Iterator[Row]:
-    return random_rows(rig, written_images(rig, rig.size(256 * MiB)),
-                       {1: 4000, 32: 12_000})
+    return random_rows(rig, written_images(rig, rig.size(256 * MiB)))
 
 
 def random_on_disk(rig: Rig) -> Iterator[Row]:
-    size = rig.size(128 * MiB)
-    images = {name: rig.create(name, size, rig.disk, tier_size=3 * size)
-              .direct() for name in ALL}
-
-    # Raw's blocks are all allocated; so are a tier's once it has been full.
-    for name in *ALL, TIERED, TIERED:
-        rig.fill(images[name], size)
-    return random_rows(rig, images, {1: 1000, 32: 6000}, iothreads=1)
+    images = written_images(rig, rig.size(128 * MiB), on_disk=True)
+    yield from random_rows(rig, images, iothreads=1)
+    yield random_row(rig, images, 'the same, flushing every 4,096', 20_000,
+                     depth=32, writes=100, flush=4096, iothreads=1)
 
 
 def sequential_io(rig: Rig) -> Iterator[Row]:
@@ -80,7 +86,7 @@ def written_base(rig: Rig, size: int, folder: Path) -> Path:
 def first_writes(rig: Rig) -> Iterator[Row]:
     size = rig.size(2 * GiB)
 
-    def measure(folder: Path, count: int, flush: bool) -> Samples:
+    def measure(folder: Path, count: int, flush: int) -> Samples:
         base = written_base(rig, size, folder)
 
         def once(name: str) -> float:
@@ -95,8 +101,8 @@ def first_writes(rig: Rig) -> Iterator[Row]:
     def targets(default: float, tuned: float) -> list[Target]:
         return [Target(HYBRID, QCOW2, default), Target(HYBRID, TUNED, tuned)]
 
-    yield Row('no flush', measure(rig.fast, 10_000, False), targets(4, 1))
-    yield Row('a flush after each', measure(rig.disk, 1000, True),
+    yield Row('no flush', measure(rig.fast, 10_000, 0), targets(4, 1))
+    yield Row('a flush after each', measure(rig.disk, 1000, 1),
               targets(2, 1.2))
 
 
@@ -133,7 +139,7 @@ def skewed_io(rig: Rig) -> Iterator[Row]:
             images[name] = on_model(disk, images[name])
         yield Row('70% reads, 30% flushed writes', rig.interleave(
             images, lambda name: rig.rate(
-                images[name], seed=next(rig.serial) + 2, flush=True,
+                images[name], seed=next(rig.serial) + 2, flush=1,
                 count=rig.count(100 if name == slow else 10_000), **job)),
             [Target(TIERED, fast, 0.9), Target(TIERED, slow, 20)])
 

@@ -36,6 +36,11 @@ class Bench(unittest.TestCase):
                                   table)
                 self.assertEqual(len(re.findall(r'(?m)[≤≥].*\|$', text)), rows)
 
+    def test_growth(self):
+        text = self.bench('run', '--scale', '0.002', '--repeats', '1',
+                          'by-size', 'by-map')
+        self.assertEqual(len(re.findall(r'(?m)^\| \d.* \d.*\|$', text)), 7)
+
     def test_storm(self):
         text = self.bench('storm', self.trace, '--clones', '2', '--repeats',
                           '1', '--page-cache', 'off', '--contenders', 'hybrid')
