@@ -116,6 +116,17 @@ class Remove(ToolCase):
         self.tool('remove', 'link.hyb')
         self.assert_contents('moved.hyb', data)
 
+    def test_nor_does_sealing_a_plain_copy(self):
+        self.create()
+        self.scatter()
+        data = self.contents()
+        shutil.copy('vm.hyb', 'copy.hyb')
+        os.rename('vm.hyb', 'moved.hyb')
+        self.tool('seal', 'copy.hyb')
+        self.assert_contents('moved.hyb', data)
+        self.tool('seal', 'moved.hyb')
+        self.assertEqual(self.files(), ['copy.hyb', 'moved.hyb'])
+
     def test_refusals(self):
         Path('disk.raw').write_bytes(noise(MiB))
         self.tool('import', 'disk.raw', 'base.hyb')

@@ -121,6 +121,14 @@ class Switch(unittest.TestCase):
         self.assertTrue(self.lab.info('vm').tier_files[0].exists())
         self.assertEqual(self.mark('vm'), 10)
 
+    def test_nor_the_tier_of_an_image_that_has_moved(self):
+        self.lab.clone('v1', 'other')
+        self.write('other', 11)
+        shutil.copy(self.lab / 'other', beside(self.vm, switch.NEXT))
+        os.rename(self.lab / 'other', self.lab / 'moved')
+        switch.clean_up(self.vm)
+        self.assertEqual(self.mark('moved'), 11)
+
     def test_a_file_that_is_only_named_as_a_tier_is_left_alone(self):
         self.update('v2', 11)
         tier, = self.lab.info('vm.previous').tier_files

@@ -11,8 +11,7 @@
 #include "qemu/units.h"
 #include "base.h"
 #include "commands.h"
-
-#define MAX_STEM 64
+#include "fileset.h"
 
 typedef struct Clone {
     char *path;
@@ -34,21 +33,6 @@ static uint64_t sensible_tier_size(const Clone *c)
         size = MIN(size, (uint64_t)fs.f_bavail * fs.f_frsize / 4);
     }
     return MAX(ROUND_DOWN(size, MiB), HYBRID_MIN_TIER_SIZE);
-}
-
-/* Guests in different folders may have the same name. */
-static char *name_tier(const Clone *c)
-{
-    g_autofree char *stem = g_path_get_basename(c->path);
-    g_autofree char *name = NULL;
-
-    if (g_str_has_suffix(stem, ".hyb")) {
-        stem[strlen(stem) - strlen(".hyb")] = '\0';
-    }
-    name = g_strdup_printf("%s-%08x.fast",
-                           strlen(stem) <= MAX_STEM ? stem : "guest",
-                           g_random_int());
-    return g_build_filename(c->fast_dir, name, NULL);
 }
 
 /* Beside its base, an overlay names it so that the two can move together. */
@@ -139,7 +123,9 @@ static ToolStatus plan(Clone *c, const ToolArgs *args, Error **errp)
         return TOOL_FAILED;
     }
     if (c->fast_dir && !tool_option(args, "no-tier")) {
-        c->tier = name_tier(c);
+        g_autofree char *tier = tool_new_tier_name(c->path, HYBRID_LEVEL_FAST);
+
+        c->tier = g_build_filename(c->fast_dir, tier, NULL);
         if (!tool_option(args, "fast-size")) {
             c->tier_size = sensible_tier_size(c);
         }

@@ -15,10 +15,8 @@
 #include "commands.h"
 #include "fileset.h"
 #include "image.h"
-#include "running.h"
 
-#define STEP        (1 * MiB)
-#define MAX_STEM    64
+#define STEP (1 * MiB)
 
 typedef struct NewFile {
     const ToolFile *source;
@@ -90,10 +88,7 @@ static bool plan_home(Duplicate *d, const char *name, Error **errp)
 static char *name_tier(const Duplicate *d, unsigned level, Error **errp)
 {
     const ToolFile *source = &d->from->tiers[level];
-    g_autofree char *stem = tool_stem(d->home.path);
-    g_autofree char *name = g_strdup_printf(
-        "%s-%08x.%s", strlen(stem) <= MAX_STEM ? stem : "guest", g_random_int(),
-        HybridTierName_str(level));
+    g_autofree char *name = tool_new_tier_name(d->home.path, level);
     g_autofree char *path = NULL;
 
     /* Copies on volatile storage gain nothing from a move to a disk. */
@@ -273,8 +268,8 @@ static ToolStatus run(const ToolArgs *args, Error **errp)
 {
     g_autofree Duplicate *d = g_new0(Duplicate, 1);
     g_autoptr(ToolFileSet) from = NULL;
-    ToolStatus status = tool_fileset_open(&from, args->operands[0], false,
-                                          errp);
+    ToolStatus status = tool_fileset_open(&from, args->operands[0],
+                                          BDRV_O_NO_BACKING, false, errp);
     bool ok;
 
     if (status != TOOL_OK) {

@@ -4,7 +4,12 @@
  */
 
 #include "qemu/osdep.h"
+#include "qemu/error-report.h"
 #include "fileset.h"
+#include "image.h"
+#include "running.h"
+
+#define MAX_STEM 64
 
 /* Takes over @path. */
 static void open_file(ToolFile *file, char *path)
@@ -44,8 +49,8 @@ static void add_tier(ToolFileSet *set, const HybridTierStatus *tier)
     }
 }
 
-ToolStatus tool_fileset_open(ToolFileSet **out, const char *name, bool salvage,
-                             Error **errp)
+ToolStatus tool_fileset_open(ToolFileSet **out, const char *name, int flags,
+                             bool salvage, Error **errp)
 {
     g_autoptr(ToolFileSet) set = g_new0(ToolFileSet, 1);
     g_autoptr(HybridStatus) status = NULL;
@@ -67,8 +72,8 @@ ToolStatus tool_fileset_open(ToolFileSet **out, const char *name, bool salvage,
     }
     options = qdict_new();
     qdict_put_bool(options, "salvage", salvage);
-    opened = tool_open(path, "hybrid", options,
-                       BDRV_O_NO_BACKING | BDRV_O_NO_SHARE, &set->blk, errp);
+    opened = tool_open(path, "hybrid", options, flags | BDRV_O_NO_SHARE,
+                       &set->blk, errp);
     if (opened != TOOL_OK) {
         g_free(path);
         return opened;
@@ -84,6 +89,59 @@ ToolStatus tool_fileset_open(ToolFileSet **out, const char *name, bool salvage,
     }
     *out = g_steal_pointer(&set);
     return TOOL_OK;
+}
+
+/*
+ * The driver lets a copy have the tier of an image that has moved away.  That
+ * will not do for deleting: the tier must have seen this very file.
+ */
+static const char *reason_to_keep(const ToolFile *home, const ToolFile *tier)
+{
+    if (tier->why_not) {
+        return tier->why_not;
+    }
+    if (!S_ISREG(tier->st.st_mode)) {
+        return "It is a device";
+    }
+    if (home->st.st_nlink > 1) {
+        return "The image lives on under another name";
+    }
+    if (tier->super.home_inode != home->st.st_ino &&
+        !tool_same_file(tier->super.home_path, home->path)) {
+        return "It was last used by another file, of which this may be a copy";
+    }
+    return NULL;
+}
+
+char *tool_tier_to_delete(const ToolFileSet *set, unsigned level)
+{
+    const ToolFile *tier = &set->tiers[level];
+    const char *reason;
+    char *real;
+
+    if (!tier->path) {
+        return NULL;
+    }
+    /* Of a symbolic link, it is the target that has proved itself. */
+    reason = reason_to_keep(&set->home, tier);
+    real = reason ? NULL : realpath(tier->path, NULL);
+    if (!real && access(tier->path, F_OK) == 0) {
+        g_autofree char *text = g_strdup_printf("Keeping '%s': %s", tier->path,
+                                                reason ? reason : "It moved");
+        g_autofree char *printable = tool_printable(text);
+
+        warn_report("%s", printable);
+    }
+    return real;
+}
+
+char *tool_new_tier_name(const char *image, unsigned level)
+{
+    g_autofree char *stem = tool_stem(image);
+
+    return g_strdup_printf("%s-%08x.%s",
+                           strlen(stem) <= MAX_STEM ? stem : "guest",
+                           g_random_int(), HybridTierName_str(level));
 }
 
 static void close_file(ToolFile *file)

@@ -32,9 +32,15 @@ static inline bool tool_file_is_ours(const ToolFile *file)
 }
 
 /* With @salvage, a damaged log or a lost tier is no obstacle. */
-ToolStatus tool_fileset_open(ToolFileSet **set, const char *name, bool salvage,
-                             Error **errp);
+ToolStatus tool_fileset_open(ToolFileSet **set, const char *name, int flags,
+                             bool salvage, Error **errp);
 void tool_fileset_close(ToolFileSet *set);
 G_DEFINE_AUTOPTR_CLEANUP_FUNC(ToolFileSet, tool_fileset_close)
+
+/* The file that may go with the image.  Warns of one that has to stay. */
+char *tool_tier_to_delete(const ToolFileSet *set, unsigned level);
+
+/* Partly random, as guests in different folders may have the same name. */
+char *tool_new_tier_name(const char *image, unsigned level);
 
 #endif

@@ -4,13 +4,11 @@
  */
 
 #include "qemu/osdep.h"
-#include "qemu/error-report.h"
 #include "qobject/qlist.h"
 #include "qobject/qstring.h"
 #include "commands.h"
 #include "fileset.h"
 #include "image.h"
-#include "running.h"
 
 typedef struct Removal {
     bool force;
@@ -18,28 +16,6 @@ typedef struct Removal {
     QList *removed;
     QList *kept;
 } Removal;
-
-/*
- * The driver lets a copy have the tier of an image that has moved away.  That
- * will not do for deleting: the tier must have seen this very file.
- */
-static const char *reason_to_keep(const ToolFile *home, const ToolFile *tier)
-{
-    if (tier->why_not) {
-        return tier->why_not;
-    }
-    if (!S_ISREG(tier->st.st_mode)) {
-        return "It is a device";
-    }
-    if (home->st.st_nlink > 1) {
-        return "The image lives on under another name";
-    }
-    if (tier->super.home_inode != home->st.st_ino &&
-        !tool_same_file(tier->super.home_path, home->path)) {
-        return "It was last used by another file, of which this may be a copy";
-    }
-    return NULL;
-}
 
 static bool delete_file(Removal *r, const char *path, Error **errp)
 {
@@ -54,26 +30,16 @@ static bool delete_file(Removal *r, const char *path, Error **errp)
     return true;
 }
 
-static bool delete_tier(Removal *r, const ToolFile *home, const ToolFile *tier,
+static bool delete_tier(Removal *r, const ToolFileSet *set, unsigned level,
                         Error **errp)
 {
-    const char *reason = reason_to_keep(home, tier);
+    const char *path = set->tiers[level].path;
+    g_autofree char *doomed = tool_tier_to_delete(set, level);
 
-    /* Of a symbolic link, it is the target that has proved itself. */
-    g_autofree char *real = reason ? NULL : realpath(tier->path, NULL);
-
-    if (real) {
-        return delete_file(r, real, errp);
+    if (!doomed && path && access(path, F_OK) == 0) {
+        qlist_append_str(r->kept, path);
     }
-    if (access(tier->path, F_OK) == 0) {
-        g_autofree char *text = g_strdup_printf("Keeping '%s': %s", tier->path,
-                                                reason ? reason : "It moved");
-        g_autofree char *printable = tool_printable(text);
-
-        warn_report("%s", printable);
-        qlist_append_str(r->kept, tier->path);
-    }
-    return true;
+    return !doomed || delete_file(r, doomed, errp);
 }
 
 static ToolStatus claim(Removal *r, const char *name, ToolFileSet **set,
@@ -89,7 +55,7 @@ static ToolStatus claim(Removal *r, const char *name, ToolFileSet **set,
                    "not a regular file");
         return TOOL_FAILED;
     }
-    status = tool_fileset_open(set, name, r->force, errp);
+    status = tool_fileset_open(set, name, BDRV_O_NO_BACKING, r->force, errp);
     if (status == TOOL_FAILED && !r->force && access(name, R_OK) == 0) {
         error_append_hint(errp, "--force removes a damaged image, or one that "
                           "has lost a tier.\n");
@@ -116,8 +82,7 @@ static bool delete_set(Removal *r, const ToolFileSet *set, Error **errp)
     bool ok = delete_file(r, set->home.path, errp);
 
     for (unsigned level = 0; ok && level < HYBRID_LEVELS; level++) {
-        ok = !set->tiers[level].path ||
-             delete_tier(r, &set->home, &set->tiers[level], errp);
+        ok = delete_tier(r, set, level, errp);
     }
     return ok;
 }

@@ -7,67 +7,47 @@
 #include "qemu/error-report.h"
 #include "base.h"
 #include "commands.h"
+#include "fileset.h"
 
-/* A tier is active only if it has proved to be this image's. */
-static void delete_tiers(BlockDriverState *bs)
+static void delete_tiers(const ToolFileSet *set)
 {
-    g_autoptr(HybridStatus) status = hybrid_control(bs)->query(bs);
+    for (unsigned level = 0; level < HYBRID_LEVELS; level++) {
+        g_autofree char *path = tool_tier_to_delete(set, level);
 
-    for (HybridTierStatusList *t = status->tiers; t; t = t->next) {
-        g_autofree char *path = NULL;
-
-        if (t->value->file && t->value->state != HYBRID_TIER_STATE_MISSING) {
-            path = tool_resolve(bs->filename, t->value->file);
-        }
-        if (path && g_file_test(path, G_FILE_TEST_IS_REGULAR) &&
-            unlink(path) < 0) {
+        if (path && unlink(path) < 0) {
             warn_report("Could not delete the tier '%s', which is no longer "
                         "needed: %s", path, strerror(errno));
         }
     }
 }
 
-static ToolStatus seal(BlockBackend *image, const char *path,
-                       const ToolArgs *args, Error **errp)
-{
-    g_autoptr(ImageInfoSpecificHybrid) info = tool_image_info(blk_bs(image));
-    ToolStatus status;
-    struct stat st;
-
-    if (info->sealed) {
-        error_setg(errp, "'%s' is sealed already", args->operands[0]);
-        return TOOL_FAILED;
-    }
-    if (stat(path, &st) < 0 || !S_ISREG(st.st_mode)) {
-        error_setg(errp, "'%s' is not a regular file", args->operands[0]);
-        error_append_hint(errp, "qemu-hybrid import makes a sealed copy.\n");
-        return TOOL_FAILED;
-    }
-    status = tool_make_base(image, path, true, args, errp);
-
-    /* Under another name, the old image lives on and needs its tiers. */
-    if (status == TOOL_OK && st.st_nlink == 1) {
-        delete_tiers(blk_bs(image));
-    }
-    return status;
-}
-
 static ToolStatus run(const ToolArgs *args, Error **errp)
 {
-    g_autofree char *path = realpath(args->operands[0], NULL);
-    g_autofree char *name = NULL;
-    BlockBackend *image;
+    const char *name = args->operands[0];
+    g_autofree char *path = realpath(name, NULL);
+    g_autoptr(ToolFileSet) set = NULL;
     ToolStatus status;
 
     if (!path) {
-        error_setg_file_open(errp, errno, args->operands[0]);
+        error_setg_file_open(errp, errno, name);
         return TOOL_FAILED;
     }
-    name = g_canonicalize_filename(args->operands[0], NULL);
-    status = tool_open(name, "hybrid", NULL, BDRV_O_NO_SHARE, &image, errp);
+    status = tool_fileset_open(&set, name, 0, false, errp);
+    if (status != TOOL_OK) {
+        return status;
+    }
+    if (set->home.super.incompatible & HYBRID_FEATURE_SEALED) {
+        error_setg(errp, "'%s' is sealed already", name);
+        return TOOL_FAILED;
+    }
+    if (!S_ISREG(set->home.st.st_mode)) {
+        error_setg(errp, "'%s' is not a regular file", name);
+        error_append_hint(errp, "qemu-hybrid import makes a sealed copy.\n");
+        return TOOL_FAILED;
+    }
+    status = tool_make_base(set->blk, path, true, args, errp);
     if (status == TOOL_OK) {
-        status = seal(image, path, args, errp);
-        blk_unref(image);
+        delete_tiers(set);
     }
     return status;
 }

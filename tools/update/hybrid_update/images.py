@@ -222,6 +222,16 @@ def warm(base: Image) -> None:
             run("qemu-hybrid", "warm", "--json", base.path)
 
 
+def _deletable(path: Path) -> set[Path]:
+    """A plain copy can use the tier of an image that moved, but not delete it.
+    """
+    try:
+        plan = run("qemu-hybrid", "remove", "--dry-run", "--json", path)
+    except UpdateError:
+        return set()
+    return set(map(Path, json.loads(plan)["removed"]))
+
+
 def remove(path: Path, live: Path) -> None:
     """A tier goes with the image only if it proves to be that image's alone.
     """
@@ -232,6 +242,8 @@ def remove(path: Path, live: Path) -> None:
         # Its base may be long gone
         tiers = (set(inspect(path, alone=True).tier_files)
                  - set(inspect(live, alone=True).tier_files))
+        if tiers:
+            tiers &= _deletable(path)
     except InUse:
         raise InUse(f"{path} or {live} is in use") from None
     except UpdateError:
