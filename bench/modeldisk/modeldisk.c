@@ -238,7 +238,9 @@ static const struct fuse_operations operations = {
 
 int main(int argc, char **argv)
 {
-    g_autofree char *foreground = g_strdup("-f");
+    /* Without a number of threads, libfuse 3.14 warns of its own default. */
+    char foreground[] = "-f", threads[] = "-omax_threads=10";
+    char *args[] = { argv[0], foreground, threads, NULL, NULL };
 
     no_wait = argc == 4 && !strcmp(argv[3], "--no-wait");
     argc -= no_wait;
@@ -251,6 +253,6 @@ int main(int argc, char **argv)
         perror(argv[1]);
         return 1;
     }
-    argv[1] = foreground;
-    return fuse_main(argc, argv, &operations, NULL);
+    args[3] = argv[2];
+    return fuse_main(4, args, &operations, NULL);
 }

@@ -15,7 +15,6 @@ from .rig import (GiB, HYBRID, MiB, QCOW2, RAW, TIERED, TUNED, Image, Rig,
                   Samples)
 
 ALL = RAW, QCOW2, TUNED, HYBRID, TIERED
-OVERLAYS = ALL[1:]
 KINDS = ('read', 0), ('overwrite', 100)
 
 
@@ -84,19 +83,22 @@ def written_base(rig: Rig, size: int, folder: Path) -> Path:
 
 
 def first_writes(rig: Rig) -> Iterator[Row]:
+    """Raw can have no base.  It shows what filling a hole costs the host."""
     size = rig.size(2 * GiB)
 
     def measure(folder: Path, count: int, flush: int) -> Samples:
         base = written_base(rig, size, folder)
 
         def once(name: str) -> float:
-            image = rig.create(name, size, folder, base, tier_size=size // 2)
+            image = rig.create(name, size, folder,
+                               None if name == RAW else base,
+                               tier_size=size // 2)
             rate = rig.rate(image, pattern='once', count=rig.count(count),
                             writes=100, flush=flush)
             image.remove()
             return rate
 
-        return rig.interleave(OVERLAYS, once)
+        return rig.interleave(ALL, once)
 
     def targets(default: float, tuned: float) -> list[Target]:
         return [Target(HYBRID, QCOW2, default), Target(HYBRID, TUNED, tuned)]
