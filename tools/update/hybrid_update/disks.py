@@ -25,6 +25,7 @@ SET_LABEL = {"ext": "e2label {device} {label}",
              "ntfs": "ntfslabel {device} {label}",
              "vfat": "fatlabel {device} {label}"}
 EXT_BOOT_SECTORS = 1024
+RESERVED = "reserved share"
 # As dumpe2fs names them
 EXT_SETTINGS = ("Default mount options", "Mount options", "Errors behavior",
                 "Maximum mount count", "Check interval")
@@ -59,7 +60,7 @@ def _parse_dump(dump: str, size: int) -> Disk:
 
 def _ext_settings(facts: dict[str, str]) -> dict[str, str]:
     reserved = int(facts["Reserved block count"]) / int(facts["Block count"])
-    return {"reserved share": f"{reserved:.0%}",
+    return {RESERVED: f"{reserved:.0%}",
             **{key.lower(): value for key, value in facts.items()
                if key in EXT_SETTINGS},
             **{name: "on" for name in facts["Filesystem features"].split()

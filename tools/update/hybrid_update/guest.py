@@ -6,7 +6,7 @@ from contextlib import ExitStack
 from dataclasses import dataclass, field
 
 from .bases import Upgrade
-from .disks import Drive, FileSystem, Shape
+from .disks import RESERVED, Drive, FileSystem, Shape
 from .errors import Refused
 from .layout import LayoutMerge, LayoutPlan, Volume
 from .merge.accounts import Renumbering
@@ -104,11 +104,14 @@ class GuestMerge:
     def _note_settings(self, work: _Work) -> None:
         """The result is the new base's file system, with the guest's files."""
         volume, mine = work.volume, work.shape.settings
-        old = self.upgrade.old.shapes[volume.old.number].settings
+        old = self.upgrade.old.shapes[volume.old.number]
         theirs = self.upgrade.new.shapes[volume.base.number].settings
+        keys = {*mine, *old.settings}
+        if work.shape.size != old.size:
+            keys.discard(RESERVED)      # growing changes it
         notes = [f"the guest's setting '{key}: {mine.get(key, 'off')}' is not "
-                 "carried over" for key in sorted(mine | old)
-                 if mine.get(key) not in (old.get(key), theirs.get(key))]
+                 "carried over" for key in sorted(keys) if mine.get(key)
+                 not in (old.settings.get(key), theirs.get(key))]
         if "quota" in mine:
             notes.append("the guest's quota limits are not carried over")
         self.report.steps += [Step("note", volume.old.name, note)
