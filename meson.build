@@ -12,11 +12,11 @@ add_project_arguments('-D_GNU_SOURCE', '-fno-strict-aliasing', '-fwrapv',
                       '-Wmissing-prototypes', '-Wstrict-prototypes',
                       '-Wundef', '-Wvla', '-Wwrite-strings', language: 'c')
 
-# Prints the C files of the current folder, or of the one given.
+# Prints the C files in a folder, at any depth, whose paths match a pattern.
 list_sources = ['sh', '-c', 'cd "$MESON_SOURCE_ROOT/$MESON_SUBDIR" && ' +
-                'for f in "$0"/*.c; do [ ! -f "$f" ] || echo "$f"; done']
+                'find "$0" -path "$1" -name "[!.]*.c" | sort']
 
-plain_sources = files(run_command(list_sources, 'block/hybrid/plain',
+plain_sources = files(run_command(list_sources, 'block/hybrid', '*/plain/*',
                                   check: true).stdout().split())
 plain_includes = []
 if import('fs').is_dir('include')

@@ -34,7 +34,8 @@ class Graft(ScriptTest):
         super().setUp()
         record = BUILD / 'qemu-src/.hybrid-graft.json'
         originals = json.loads(record.read_text())['before']
-        for name, text in {**originals, 'qemu-img.c': ''}.items():
+        version = (BUILD / 'qemu-src/VERSION').read_text()
+        for name, text in {**originals, 'VERSION': version}.items():
             (self.dir / name).parent.mkdir(parents=True, exist_ok=True)
             (self.dir / name).write_text(text)
         for name in ('include', 'qapi', 'tools'):
@@ -49,8 +50,19 @@ class Graft(ScriptTest):
         self.script('graft', self.dir)
         first = self.contents()
         self.assertIn(self.dir / 'block/hybrid/meson.build', first)
+        os.utime(self.dir / 'block.c', (1, 1))
         self.script('graft', self.dir)
         self.assertEqual(self.contents(), first)
+        self.assertEqual((self.dir / 'block.c').stat().st_mtime, 1)
+
+    def test_patch_that_left_the_series_is_undone(self):
+        self.script('graft', self.dir)
+        file = self.dir / 'tests/meson.build'
+        plain = file.read_text()
+        self.script('graft', '--develop', self.dir)
+        self.assertNotEqual(file.read_text(), plain)
+        self.script('graft', self.dir)
+        self.assertEqual(file.read_text(), plain)
 
     def test_later_patch_is_kept(self):
         self.script('graft', self.dir)
@@ -61,7 +73,7 @@ class Graft(ScriptTest):
         self.script('graft', self.dir)
         self.assertEqual(self.contents(), patched)
 
-    def test_missing_anchor_leaves_tree_alone(self):
+    def test_failed_patch_leaves_tree_alone(self):
         (self.dir / 'block.c').write_text('')
         before = self.contents()
         self.assertIn('block.c', self.script('graft', self.dir, status=1))

@@ -4,7 +4,8 @@
 
 unit_mains = []
 unit_helpers = []
-foreach path : run_command(list_sources, '.', check: true).stdout().split()
+foreach path : run_command(list_sources, '.', '*',
+                           check: true).stdout().split()
   if path.startswith('./test-')
     unit_mains += path.substring(2)
   else
