@@ -56,8 +56,9 @@ subdir('tools/replay')
 # QEMU's own build knows what is out of date, so it is always asked.
 custom_target('programs', output: 'programs',
               command: [find_program('scripts/lib/build-qemu'),
-                        meson.project_build_root(), get_option('qemu_src'),
-                        get_option('qemu_configure'), extra_programs],
+                        meson.project_build_root(), get_option('qemu'),
+                        get_option('qemu_src'), get_option('qemu_configure'),
+                        extra_programs],
               build_by_default: true, build_always_stale: true, console: true)
 
 meson.add_install_script('scripts/install', '--prefix', get_option('prefix'),

@@ -91,7 +91,7 @@ static void GRAPH_UNLOCKED destroy_state(BDRVHybridState *s)
     hybrid_unload(s);
     for (HybridTier *tier = s->tiers; tier < s->tiers + HYBRID_LEVELS; tier++) {
         if (tier->child) {
-            bdrv_graph_wrlock();
+            bdrv_graph_wrlock_drained();
             bdrv_unref_child(s->bs, g_steal_pointer(&tier->child));
             bdrv_graph_wrunlock();
         }

@@ -7,6 +7,7 @@
  */
 
 #include "qemu/osdep.h"
+#include "qemu/bswap.h"
 #include "powercut.h"
 
 /* Most of the program's time would go into comparing single words. */

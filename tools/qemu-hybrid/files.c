@@ -4,7 +4,7 @@
  */
 
 #include "qemu/osdep.h"
-#include "block/aio-wait.h"
+#include "hybrid/qemu-compat.h"
 #include "qemu/main-loop.h"
 #include "tool.h"
 

@@ -305,7 +305,7 @@ int coroutine_fn hybrid_co_create_opts(BlockDriver *drv, const char *filename,
 
     ret = co_prepare(c, errp);
     if (ret == 0) {
-        ret = bdrv_co_create_file(filename, opts, errp);
+        ret = hybrid_co_create_file(filename, opts, errp);
     }
     if (ret == 0) {
         ret = hybrid_new_file_co_attach(

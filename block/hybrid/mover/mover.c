@@ -8,7 +8,7 @@
  */
 
 #include "qemu/osdep.h"
-#include "block/aio-wait.h"
+#include "hybrid/qemu-compat.h"
 #include "qapi/qapi-events-hybrid.h"
 #include "qemu/error-report.h"
 #include "qemu/main-loop.h"

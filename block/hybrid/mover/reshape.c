@@ -4,7 +4,7 @@
  */
 
 #include "qemu/osdep.h"
-#include "block/aio-wait.h"
+#include "hybrid/qemu-compat.h"
 #include "block/qdict.h"
 #include "qapi/error.h"
 #include "qapi/qapi-events-hybrid.h"
@@ -84,7 +84,7 @@ void hybrid_tier_detach(HybridTier *tier)
     BDRVHybridState *s = tier->s;
 
     if (tier->child) {
-        bdrv_graph_wrlock();
+        bdrv_graph_wrlock_drained();
         bdrv_unref_child(s->bs, g_steal_pointer(&tier->child));
         bdrv_graph_wrunlock();
     }

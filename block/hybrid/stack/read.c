@@ -318,9 +318,9 @@ static HybridSource locate_original(BDRVHybridState *s, HybridSpan span)
 }
 
 int coroutine_fn
-hybrid_co_block_status(BlockDriverState *bs, bool want_zero, int64_t offset,
-                       int64_t bytes, int64_t *pnum, int64_t *map,
-                       BlockDriverState **file)
+hybrid_co_block_status(BlockDriverState *bs, HybridBlockStatusMode mode,
+                       int64_t offset, int64_t bytes, int64_t *pnum,
+                       int64_t *map, BlockDriverState **file)
 {
     BDRVHybridState *s = bs->opaque;
     HybridSpan span = hybrid_span(offset, bytes);

@@ -72,9 +72,9 @@ hybrid_co_preadv_part(BlockDriverState *bs, int64_t offset, int64_t bytes,
                       QEMUIOVector *qiov, size_t qiov_offset,
                       BdrvRequestFlags flags);
 int coroutine_fn GRAPH_RDLOCK
-hybrid_co_block_status(BlockDriverState *bs, bool want_zero, int64_t offset,
-                       int64_t bytes, int64_t *pnum, int64_t *map,
-                       BlockDriverState **file);
+hybrid_co_block_status(BlockDriverState *bs, HybridBlockStatusMode mode,
+                       int64_t offset, int64_t bytes, int64_t *pnum,
+                       int64_t *map, BlockDriverState **file);
 
 /* write.c */
 

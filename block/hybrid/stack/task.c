@@ -4,7 +4,7 @@
  */
 
 #include "qemu/osdep.h"
-#include "block/aio-wait.h"
+#include "hybrid/qemu-compat.h"
 #include "block/hybrid/stack/stack.h"
 
 void coroutine_fn hybrid_tasks_co_run(HybridTasks *tasks, AioTask *task,

@@ -14,7 +14,7 @@
 #include "block/block_int.h"
 #include "hybrid/extents.h"
 #include "hybrid/slots.h"
-#include "qemu/stats64.h"
+#include "hybrid/qemu-compat.h"
 
 /* QEMU zeroes every local variable, which is too dear for large ones. */
 #ifndef QEMU_UNINITIALIZED

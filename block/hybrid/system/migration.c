@@ -8,6 +8,7 @@
 
 #include "qemu/osdep.h"
 #include "hybrid/control.h"
+#include "hybrid/qemu-compat.h"
 #include "migration/misc.h"
 #include "migration/register.h"
 #include "qemu/main-loop.h"
@@ -34,8 +35,7 @@ static bool hand_over_all(bool begin)
 }
 
 /* Runs in the migration's thread, after RAM has had its say. */
-static void state_pending(void *opaque, uint64_t *must_precopy,
-                          uint64_t *can_postcopy)
+static uint64_t pending_bytes(bool idle)
 {
     bool waiting;
 
@@ -43,29 +43,27 @@ static void state_pending(void *opaque, uint64_t *must_precopy,
     waiting = hand_over_all(true);
     bql_unlock();
     if (!waiting) {
-        return;
+        return 0;
     }
-    if (!*must_precopy && !*can_postcopy) {
+    if (idle) {
         /* With nothing to send, that thread would spin. */
         g_usleep(POLL_US);
     }
-    *must_precopy += TOO_MUCH_FOR_THE_DOWNTIME;
+    return TOO_MUCH_FOR_THE_DOWNTIME;
 }
+
+HYBRID_PENDING_HANDLERS(handlers, pending_bytes);
 
 static int on_migration(NotifierWithReturn *notifier, MigrationEvent *event,
                         Error **errp)
 {
-    hand_over_all(event->type == MIG_EVENT_PRECOPY_SETUP);
+    hand_over_all(event->type == MIG_EVENT_SETUP);
     return 0;
 }
 
 static void watch_migration(Notifier *notifier, void *data)
 {
     static NotifierWithReturn notifiers[MIG_MODE__MAX];
-    static const SaveVMHandlers handlers = {
-        .state_pending_estimate = state_pending,
-        .state_pending_exact = state_pending,
-    };
 
     register_savevm_live("hybrid", 0, 1, &handlers, NULL);
     for (MigMode mode = 0; mode < MIG_MODE__MAX; mode++) {
