@@ -1,14 +1,18 @@
 # SPDX-License-Identifier: GPL-2.0-or-later
 """Switching, rolling back, publishing and refusing; no appliance is needed."""
 
+import errno
+import json
 import os
 import shutil
 import tempfile
 import unittest
 from itertools import count
+from unittest import mock
 
 from hybrid_update import images, publish, switch
 from hybrid_update.bases import Cache, Contents
+from hybrid_update.errors import InUse
 from hybrid_update.files import beside
 from hybrid_update.layout import Disk
 from lab import Lab
@@ -70,7 +74,12 @@ class Switch(unittest.TestCase):
 
     def replace(self):
         switch.replace(self.vm, beside(self.vm, switch.NEXT), switch.PREVIOUS)
+        images.record_name(self.vm)
         switch.clean_up(self.vm)
+
+    def snapshot(self, below, name, format_='hybrid'):
+        self.lab.run('qemu-img', 'create', '-f', format_, '-b', below, '-F',
+                     'hybrid', self.lab / name)
 
     def update(self, base, mark):
         self.build(base, mark)
@@ -81,12 +90,17 @@ class Switch(unittest.TestCase):
         self.assertEqual(result.returncode, status, result.stderr)
         return result.stderr
 
+    def test_nor_does_a_kill_without_hard_links_break_any(self):
+        with mock.patch('os.link', side_effect=OSError(errno.EPERM, 'no')):
+            self.test_a_kill_at_any_step_leaves_whole_images()
+
     def test_a_kill_at_any_step_leaves_whole_images(self):
         self.update('v2', 11)
         previous, current = 10, 11
         for step in count():
             self.build('v3', 20 + step)
             killed = killed_at(step, self.replace)
+            switch.locate(self.vm)
             if self.mark('vm') != current:
                 previous, current = current, 20 + step
             self.assertEqual(self.mark('vm'), current)
@@ -107,6 +121,46 @@ class Switch(unittest.TestCase):
         self.assertEqual((self.mark('vm'), self.mark('vm.undone')), (10, 11))
         status, reports = self.lab.update('vm', '--published')
         self.assertEqual((status, reports['vm']['status']), (0, 'held'))
+
+    def test_the_new_tier_knows_the_images_final_name(self):
+        self.update('v2', 11)
+        found = self.lab.run('qemu-hybrid', 'gc', '--json', 'ssd')
+        self.assertEqual(json.loads(found)['orphaned-tiers'], [])
+        tier, = self.lab.info('vm').tier_files
+        self.assertNotIn(b'vm.updating', tier.read_bytes()[:65536])
+
+    def test_a_layer_below_another_is_left_alone(self):
+        self.update('v2', 11)
+        (self.lab / 'alias').symlink_to('vm')
+        for below, format_ in (('vm', 'hybrid'), ('alias', 'qcow2'),
+                               ('vm.previous', 'hybrid')):
+            self.snapshot(below, 'top:1', format_)
+            for goal in (['--base', 'v3'], ['--rollback']):
+                self.assertIn('top:1 would lose', self.refusal('vm', *goal))
+            (self.lab / 'top:1').unlink()
+        self.lab.run('qemu-img', 'create', '-f', 'qcow2', '-u', '-F', 'raw',
+                     '-b', 'nbd+unix:///?socket=/run/vm.sock', 'top', '64M')
+        self.assertIn('top would lose', self.refusal('vm', '--base', 'v3'))
+        self.assertEqual((self.mark('vm'), self.mark('vm.previous')), (11, 10))
+
+    def test_so_is_one_that_is_open_below_a_snapshot_elsewhere(self):
+        self.build('v2', 11)
+        (self.lab / 'far').mkdir()
+        self.snapshot(self.vm, 'far/top')
+        server = images.serve(self.lab / 'far/top', 'hybrid', self.lab / 's')
+        self.addCleanup(server.stop)
+        self.assertRaises(InUse, self.replace)
+        self.assertIn('below a snapshot',
+                      self.refusal('vm', '--base', 'v2', status=3))
+        self.assertEqual(self.mark('vm'), 10)
+
+    def test_the_successor_of_a_snapshot_has_the_chains_tiers(self):
+        self.snapshot('vm', 'top')
+        top = self.lab.info('top')
+        images.create_successor(top, self.lab.info('v2'), self.lab / 'next')
+        self.assertEqual([t['size'] for t in self.lab.info('next').tiers],
+                         [self.lab.info('vm').tiers[0]['size']])
+        self.assertIn('only a rollback needs vm', images.left_behind(top)[0])
 
     def test_access_rights_carry_over(self):
         self.vm.chmod(0o660)

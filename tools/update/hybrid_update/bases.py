@@ -189,4 +189,4 @@ class Cache:
         self._loaded[identity] = contents
         self.folder.mkdir(parents=True, exist_ok=True)
         write_atomically(self._path(identity), gzip.compress(
-            json.dumps(_dump(contents)).encode(), 3), 0o600)
+            json.dumps(_dump(contents)).encode(), 3))

@@ -15,7 +15,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 
-from . import images, publish, switch
+from . import chain, images, publish, switch
 from .bases import Cache
 from .errors import InUse, Refused, UpdateError
 from .files import beside, write_atomically
@@ -113,7 +113,7 @@ class Fleet:
     def _prepare(self, report: Report, session: Session, held: ExitStack,
                  wait: bool) -> _Job | None:
         """What `held` takes is released when the guest is finished."""
-        path = report.image.resolve(strict=True)
+        path = switch.locate(report.image)
         guest = images.inspect(path)
         old = images.base_of(guest)
         new = self.base or publish.newest(old)
@@ -133,6 +133,10 @@ class Fleet:
             report.message = (f"it was rolled back from {new.path}; use "
                               "--base to take that version again")
             return None
+        if self.dry_run:
+            chain.refuse_if_built_on(path)
+        else:
+            chain.check_replaceable(path, beside(path, switch.PREVIOUS))
 
         session.base(old)
         session.base(new)
@@ -193,8 +197,10 @@ class Fleet:
         job.target.stop()
         successor = beside(job.guest.path, switch.NEXT)
         images.finish_successor(job.guest, successor)
-        switch.replace(job.guest.path, successor, switch.PREVIOUS)
+        switch.replace(job.guest.path, successor, switch.PREVIOUS,
+                       job.view.close)
         report.status = "updated"
+        images.record_name(job.guest.path)
         if job.new.identity not in self._warmed:
             self._warmed.add(job.new.identity)
             self.display.stage("copying the new base's boot to the fast disk")
@@ -208,7 +214,8 @@ class Fleet:
             with suppress(OSError):
                 write_atomically(
                     beside(report.image.resolve(), REPORT),
-                    json.dumps(report.to_json(), indent=2).encode(), 0o600)
+                    json.dumps(report.to_json(), indent=2).encode(),
+                    like=report.image)
         self.tell(report)
 
 
@@ -222,18 +229,21 @@ def _was_rolled_back(path: Path, new: Image) -> bool:
 def roll_back(image: Path, session: Session) -> Report:
     report = Report(image)
     with reporting(report), ExitStack() as held:
-        path = image.resolve(strict=True)
+        path = switch.locate(image)
         held.enter_context(switch.exclusive(path, wait=False))
         switch.clean_up(path)
         previous = beside(path, switch.PREVIOUS)
         if not previous.exists():
             raise Refused(f"there is no {previous} to go back to")
         held.callback(switch.clean_up, path)
-        for each in map(images.inspect, (path, previous)):
-            held.enter_context(closing(View(each, session.new_socket())))
-        report.base = images.base_of(each).path
+        chain.check_replaceable(previous)
+        # It must open, with all its tiers
+        restored = images.inspect(previous)
+        View(restored, session.new_socket()).close()
+        report.base = images.base_of(restored).path
         switch.replace(path, previous, switch.UNDONE)
         report.status = "rolled-back"
+        images.record_name(path)
         report.message = ("what the guest wrote since the update is in "
                           f"{beside(path, switch.UNDONE)}")
     return report

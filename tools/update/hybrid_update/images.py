@@ -4,7 +4,8 @@
 import hashlib
 import json
 import re
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import count
@@ -13,8 +14,10 @@ from typing import Any
 
 from .errors import InUse, Refused, UpdateError
 from .files import copy_access, sync
-from .programs import NbdServer, qmp, run
+from .programs import Monitor, NbdServer, run, storage_daemon
 from .ranges import Ranges
+
+NODE = {"node-name": "image"}
 
 
 @dataclass
@@ -25,6 +28,7 @@ class Image:
     details: dict[str, Any]     # the format's own part of `qemu-img info`
     backing_name: str           # as the image spells it
     backing: "Image | None"
+    snapshots: list[str]
 
     @property
     def sealed(self) -> bool:
@@ -57,14 +61,8 @@ class Image:
         """The reply to query-hybrid."""
         if self.format != "hybrid":
             return {}
-        node = {"driver": "hybrid", "node-name": "image", "read-only": True,
-                "backing": None,
-                "file": {"driver": "file", "filename": str(self.path)}}
-        try:
-            return dict(qmp(("blockdev-add", node),
-                            ("query-hybrid", {"node-name": "image"})))
-        except UpdateError as error:
-            raise _explain(error) from None
+        with opened(self.path) as monitor:
+            return dict(monitor("query-hybrid", NODE))
 
     @property
     def tiers(self) -> list[dict[str, Any]]:
@@ -78,6 +76,18 @@ class Image:
         return [(self.path.parent / tier["file"]).resolve()
                 for tier in self.tiers]
 
+    @property
+    def own_layers(self) -> list["Image"]:
+        """A guest's image, and the snapshots between it and its base."""
+        return self.chain[:self.depth_of(base_of(self))]
+
+    @property
+    def tiered(self) -> "Image":
+        """The layer whose tiers the guest had: a snapshot may have none."""
+        return next((each for each in self.own_layers
+                     if self.format == "hybrid" and each.details.get("tiers")),
+                    self)
+
     def depth_of(self, other: "Image") -> int | None:
         """How many layers of this image lie on top of `other`, if it does."""
         return next((depth for depth, each in enumerate(self.chain)
@@ -88,6 +98,26 @@ def _explain(error: UpdateError) -> UpdateError:
     if re.search(r'Failed to get .*" lock|Failed to lock byte', str(error)):
         return InUse("it is in use; shut the guest down first")
     return error
+
+
+@contextmanager
+def opened(path: Path, writable: bool = False) -> Iterator[Monitor]:
+    """A hybrid image as NODE; only a writable one has its backing files."""
+    with storage_daemon() as monitor:
+        try:
+            monitor("blockdev-add", {
+                **NODE, "driver": "hybrid",
+                "file": {"driver": "file", "filename": str(path)},
+                **({} if writable else {"read-only": True, "backing": None})})
+        except UpdateError as error:
+            raise _explain(error) from None
+        yield monitor
+
+
+def backing_file(path: Path) -> str:
+    """It may be in use, and its backing file gone."""
+    info = json.loads(run("qemu-img", "info", "-U", "--output=json", path))
+    return str(info.get("full-backing-filename", ""))
 
 
 def inspect(path: Path, alone: bool = False) -> Image:
@@ -103,7 +133,8 @@ def inspect(path: Path, alone: bool = False) -> Image:
         image = Image(Path(layer["filename"]), layer["format"],
                       layer["virtual-size"],
                       layer.get("format-specific", {}).get("data", {}),
-                      layer.get("backing-filename", ""), image)
+                      layer.get("backing-filename", ""), image,
+                      [each["name"] for each in layer.get("snapshots", ())])
     assert image
     return image
 
@@ -133,7 +164,8 @@ def same_bytes(first: Image, second: Image, start: int, end: int) -> bool:
         run("qemu-img", "compare", "-q", *("json:" + json.dumps({
             "driver": "raw", "offset": start, "size": end - start,
             "file": {"driver": each.format, "file": {
-                "filename": str(each.path)}}}) for each in (first, second)))
+                "driver": "file", "filename": str(each.path)}}})
+            for each in (first, second)))
     except UpdateError:
         return False
     return True
@@ -151,7 +183,8 @@ def base_of(guest: Image) -> Image:
     sealed = next((each for each in guest.chain if each.sealed), None)
     if not sealed and guest.backing.backing:
         raise Refused("none of its backing images is sealed, so it is not "
-                      "clear which one is the base")
+                      "clear which one is the base; commit its snapshots "
+                      "first")
     return sealed or guest.backing
 
 
@@ -166,14 +199,15 @@ def _fresh_name(folder: Path, name: str) -> str:
 
 def create_successor(guest: Image, base: Image, path: Path) -> None:
     """Makes an empty overlay with the guest's settings, and tiers like its."""
-    options = {}
-    for tier, file in zip(guest.tiers, guest.tier_files):
+    options, tiered = {}, guest.tiered
+    for tier, file in zip(tiered.tiers, tiered.tier_files):
         if not file.is_file():
             raise Refused(f"its tier {tier['file']} is not a regular file, so "
                           "the new image cannot have one beside it; remove "
                           "the tier, update, and add it again")
-        options[f"{tier['name']}_file"] = _fresh_name(path.parent,
-                                                      tier["file"])
+        options[f"{tier['name']}_file"] = _fresh_name(
+            path.parent, tier["file"] if tiered.path.parent == path.parent
+            else str(file))
         options[f"{tier['name']}_size"] = tier["size"]
     for key in ("write-mode", "compression-type"):
         if key in guest.details:
@@ -190,13 +224,28 @@ def create_successor(guest: Image, base: Image, path: Path) -> None:
         *(each for key, value in options.items()
           for each in ("-o", f"{key}={str(value).replace(',', ',,')}")),
         path, str(max(guest.size, base.size)))
+    # Now, so that the owner can clear up if root is killed
+    new = inspect(path, alone=True)
+    copy_access(guest.path, path)
+    models = {tier["name"]: file
+              for tier, file in zip(tiered.tiers, tiered.tier_files)}
+    for tier, file in zip(new.tiers, new.tier_files):
+        copy_access(models.get(tier["name"], guest.path), file)
 
 
 def left_behind(guest: Image) -> list[str]:
     """What the guest's image has, and its successor will not."""
+    tiered = guest.tiered
     notes = [f"its {tier['name']} tier is {tier['state']}, so the new image "
-             "has none" for tier in guest.status.get("tiers", ())
-             if tier not in guest.tiers]
+             "has none" for tier in tiered.status.get("tiers", ())
+             if tier not in tiered.tiers]
+    if below := guest.own_layers[1:]:
+        notes.append(
+            "the new image lies directly on the base, and includes its "
+            "snapshots; only a rollback needs "
+            + ", ".join(each.path.name for each in below))
+    notes += [f"internal snapshot {name} stays in the image before the update"
+              for name in guest.snapshots]
     notes += [f"dirty bitmap {bitmap['name']} is not carried over; start a "
               "new full backup" for bitmap in guest.details.get("bitmaps", ())]
     if guest.status.get("manual-pinned-bytes"):
@@ -207,12 +256,17 @@ def left_behind(guest: Image) -> list[str]:
 def finish_successor(guest: Image, path: Path) -> None:
     """Makes sure that the closed image is whole and durable."""
     run("qemu-img", "check", "-q", "-f", guest.format, path)
-    new = inspect(path)
-    for old_file, file in zip([guest.path, *guest.tier_files],
-                              [path, *new.tier_files], strict=True):
-        copy_access(old_file, file)
+    for file in (path, *inspect(path, alone=True).tier_files):
         sync(file)
         sync(file.parent)
+
+
+def record_name(path: Path) -> None:
+    """A tier notes its image's name whenever that is opened for writing."""
+    with suppress(InUse):
+        if inspect(path, alone=True).details.get("tiers"):
+            with opened(path, writable=True):
+                pass
 
 
 def warm(base: Image) -> None:
@@ -278,7 +332,7 @@ class View:
 
     def close(self) -> None:
         self._server.stop()
-        self._layer.unlink()
+        self._layer.unlink(missing_ok=True)
 
     def _map(self) -> list[dict[str, Any]]:
         return list(json.loads(run("qemu-img", "map", "--output=json", "-U",

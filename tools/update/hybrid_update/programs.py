@@ -7,7 +7,10 @@ import os
 import signal
 import socket
 import subprocess
+import tempfile
 import time
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -46,30 +49,56 @@ def run(name: str, *args: str | Path) -> bytes:
     return result.stdout
 
 
-def qmp(*commands: tuple[str, dict[str, Any]]) -> Any:
-    """Runs commands in a storage daemon, and returns the last one's reply."""
+class Monitor:
+    """A QMP client.  `events` has the names of those seen so far."""
+
+    def __init__(self, connection: socket.socket) -> None:
+        self._connection = connection
+        self._messages = map(json.loads, connection.makefile("rb"))
+        self.events: set[str] = set()
+        self("qmp_capabilities")
+
+    def __call__(self, command: str,
+                 arguments: dict[str, Any] | None = None) -> Any:
+        self._connection.sendall(json.dumps(
+            {"execute": command, "arguments": arguments or {}}).encode())
+        for message in self._messages:
+            if "error" in message:
+                raise UpdateError(message["error"]["desc"])
+            if "return" in message:
+                return message["return"]
+            self.events.add(message.get("event", ""))
+        raise UpdateError(f"QEMU ended during {command}")
+
+
+@contextmanager
+def monitored(executable: Path, *args: str,
+              timeout: float | None = None) -> Iterator[Monitor]:
+    """Runs a QEMU program whose `args` put a monitor on the chardev "qmp"."""
     ours, theirs = socket.socketpair()
-    with ours, theirs:
-        daemon = subprocess.Popen(
-            [program("qemu-storage-daemon"), "--chardev",
-             f"socket,id=qmp,fd={theirs.fileno()}", "--monitor", "qmp"],
-            stdin=subprocess.DEVNULL, stderr=subprocess.DEVNULL,
+    ours.settimeout(timeout)
+    with ours, theirs, tempfile.TemporaryFile() as log:
+        process = subprocess.Popen(
+            [executable, "--chardev", f"socket,id=qmp,fd={theirs.fileno()}",
+             *args], stdin=subprocess.DEVNULL, stdout=log, stderr=log,
             pass_fds=[theirs.fileno()], preexec_fn=_end_with_parent)
         theirs.close()
         try:
-            messages = map(json.loads, ours.makefile("rb"))
-            for name, arguments in (("qmp_capabilities", {}), *commands):
-                ours.sendall(json.dumps({"execute": name,
-                                         "arguments": arguments}).encode())
-                reply = next((each for each in messages
-                              if "return" in each or "error" in each),
-                             {"error": {"desc": "qemu-storage-daemon failed"}})
-                if "error" in reply:
-                    raise UpdateError(reply["error"]["desc"])
-            return reply["return"]
+            yield Monitor(ours)
+        except ConnectionError:
+            log.seek(0)
+            raise UpdateError(_message(executable.name, log.read())) from None
         finally:
-            daemon.terminate()
-            daemon.wait()
+            process.terminate()
+            try:
+                process.wait(timeout)
+            except subprocess.TimeoutExpired:
+                process.kill()
+                process.wait()
+
+
+def storage_daemon() -> AbstractContextManager[Monitor]:
+    return monitored(program("qemu-storage-daemon"), "--monitor", "qmp")
 
 
 class NbdServer:

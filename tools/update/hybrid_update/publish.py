@@ -66,7 +66,7 @@ def publish(old: Image, new: Image) -> None:
     entry = {"file": path.name if path.parent == marker.parent else str(path),
              "content-id": new.identity, "replaces": old.identity}
     write_atomically(marker, json.dumps(entry, indent=2).encode() + b"\n",
-                     0o644)
+                     like=old.path)
 
 
 def withdraw(old: Image, new: Image) -> None:

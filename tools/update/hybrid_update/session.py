@@ -23,8 +23,8 @@ class Session(ExitStack):
         self.cache = cache
         self.display = display
         self.sockets: list[Path] = []
-        self._folder = Path(self.enter_context(
-            tempfile.TemporaryDirectory(prefix="qemu-hybrid-update.")))
+        self._folder = Path(self.enter_context(tempfile.TemporaryDirectory(
+            prefix="qemu-hybrid-update."))).absolute()
         self._numbers = count()
         self._bases: dict[str, View] = {}
         self._upgrades: dict[tuple[str, str], Upgrade] = {}
