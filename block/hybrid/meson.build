@@ -8,6 +8,9 @@ hybrid_c_args = hybrid_cfg['c_args'].split()
 hybrid_deps = [dependency('libxxhash', method: 'pkg-config'), zlib, zstd,
                libm]
 
+# What a program of ours needs, to be linked as qemu-img is.
+hybrid_link_args = enable_modules ? ['@block.syms'] : []
+
 configure_file(output: 'trace.h', capture: true,
                command: ['echo', '#include "trace/trace-block_hybrid.h"'])
 

@@ -4,7 +4,7 @@
 
 executable('hybrid-threads', files('main.c', 'pool.c'),
            c_args: hybrid_c_args,
-           link_args: ['@block.syms', '-Wl,--wrap=thread_pool_submit_co'],
+           link_args: hybrid_link_args + ['-Wl,--wrap=thread_pool_submit_co'],
            link_depends: block_syms,
            dependencies: [authz, blockdev, crypto, io, qom, qemuutil],
            build_by_default: false)

@@ -5,7 +5,7 @@
 if hybrid_cfg['tool'] != ''
   executable('qemu-hybrid', files(hybrid_cfg['tool'].split()),
              c_args: hybrid_c_args,
-             link_args: '@block.syms', link_depends: block_syms,
+             link_args: hybrid_link_args, link_depends: block_syms,
              dependencies: [authz, blockdev, crypto, io, qom, qemuutil,
                             hybrid_parts['plain']],
              install: true)
