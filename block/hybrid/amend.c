@@ -8,6 +8,7 @@
 #include "qemu/main-loop.h"
 #include "qemu/option.h"
 #include "block/hybrid/image/image.h"
+#include "block/hybrid/image/life.h"
 #include "block/hybrid/mover/mover.h"
 #include "block/hybrid/mover/upkeep.h"
 #include "block/hybrid/stack/stack.h"
@@ -62,10 +63,10 @@ static bool GRAPH_UNLOCKED await_switch(Amendment *a, Error **errp)
         WITH_QEMU_LOCK_GUARD(&s->lock) {
             const char *problem = s->mover.error ?: hybrid_upkeep_error(s);
 
-            if (s->writing && !hybrid_switch_is_awaited(s)) {
+            if (hybrid_is_writing(s) && !hybrid_switch_is_awaited(s)) {
                 return true;
             }
-            if (problem || !s->writing) {
+            if (problem || !hybrid_is_writing(s)) {
                 error_setg(errp, "Could not complete the change: %s",
                            problem ?: "the image cannot be written");
                 return false;
@@ -83,8 +84,8 @@ static bool is_open_at(HybridTier *tier, const char *filename)
     g_autofree char *path = NULL;
 
     GRAPH_RDLOCK_GUARD_MAINLOOP();
-    path = hybrid_resolve_path(hybrid_host_path(tier->s->bs), filename, NULL);
-    return hybrid_same_file(path, hybrid_host_path(tier->child->bs));
+    path = hybrid_find_path(tier->s, filename, NULL);
+    return hybrid_is_file_at(tier->child->bs, path);
 }
 
 static bool GRAPH_UNLOCKED
@@ -243,6 +244,7 @@ hybrid_amend_options(BlockDriverState *bs, QemuOpts *opts,
     bool ok;
 
     bdrv_graph_rdunlock_main_loop();
+    hybrid_life_settle(a.s);
     ok = amend(&a, errp);
     bdrv_graph_rdlock_main_loop();
     return ok ? 0 : -EINVAL;

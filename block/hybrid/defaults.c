@@ -1,6 +1,6 @@
 /* SPDX-License-Identifier: GPL-2.0-or-later */
 /*
- * Defaults from the environment
+ * Defaults: from the environment, and from the layer below
  *
  * They reach images that are opened or made by programs that pass no options of
  * ours, and layers of a backing chain.
@@ -11,6 +11,7 @@
 #include "qemu/option.h"
 #include "block/hybrid/defaults.h"
 #include "block/hybrid/image/image.h"
+#include "block/hybrid/sealed/folder.h"
 
 static QemuOptsList fast_opts = {
     .name = "hybrid-default-tier",
@@ -62,6 +63,38 @@ static char *choose_path(const char *folder, const char *home_path)
     return g_build_filename(folder, name, NULL);
 }
 
+static HybridNewTier *new_tier(const char *folder, const char *home_path,
+                               uint64_t size)
+{
+    HybridNewTier tier = {
+        .filename = choose_path(folder, home_path),
+        .has_size = true,
+        .size = size,
+    };
+
+    return g_memdup2(&tier, sizeof(tier));
+}
+
+/* Promise 5: the path counts once it has proved to lead to that tier. */
+HybridNewTier *hybrid_inherited_tier(const char *home_path,
+                                     BDRVHybridState *below)
+{
+    HybridTier *tier = &below->tiers[HYBRID_LEVEL_FAST];
+    const HybridLink *link = hybrid_tier_link(tier);
+    g_autofree HybridSuper *super = g_new(HybridSuper, 1);
+    g_autofree char *path = link->present && *link->path ?
+                            hybrid_find_path(below, link->path, NULL) : NULL;
+    g_autofree char *real = path ? realpath(path, NULL) : NULL;
+    g_autofree char *folder = real ? g_path_get_dirname(real) : NULL;
+
+    if (!folder || !hybrid_is_fast_dir(folder) ||
+        hybrid_peek_super(real, super, NULL) < 0 ||
+        !hybrid_tier_is_ours(tier, super, real, NULL)) {
+        return NULL;
+    }
+    return new_tier(folder, home_path, super->self.capacity);
+}
+
 bool hybrid_default_tier(const char *home_path, HybridNewTier **tier,
                          Error **errp)
 {
@@ -72,12 +105,7 @@ bool hybrid_default_tier(const char *home_path, HybridNewTier **tier,
 
     *tier = NULL;
     if (ok && folder && g_path_is_absolute(folder) && size) {
-        *tier = g_new(HybridNewTier, 1);
-        **tier = (HybridNewTier) {
-            .filename = choose_path(folder, home_path),
-            .has_size = true,
-            .size = size,
-        };
+        *tier = new_tier(folder, home_path, size);
     } else if (ok && (folder || qemu_opt_get(opts, "size"))) {
         error_setg(errp, "QEMU_HYBRID_FAST needs an absolute dir and a size, "
                    "as in dir=/ssd,size=2G");

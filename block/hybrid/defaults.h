@@ -1,12 +1,12 @@
 /* SPDX-License-Identifier: GPL-2.0-or-later */
 /*
- * Defaults from the environment
+ * Defaults: from the environment, and from the layer below
  */
 
 #ifndef BLOCK_HYBRID_DEFAULTS_H
 #define BLOCK_HYBRID_DEFAULTS_H
 
-#include "qapi/qapi-types-block-core.h"
+#include "block/hybrid/hybrid.h"
 
 /* Puts what QEMU_HYBRID_OPTIONS says into @opts, for the user's to override. */
 bool hybrid_default_options(QemuOpts *opts, Error **errp);
@@ -17,5 +17,9 @@ bool hybrid_default_options(QemuOpts *opts, Error **errp);
  */
 bool hybrid_default_tier(const char *home_path, HybridNewTier **tier,
                          Error **errp);
+
+/* The same if @below has a fast tier in a marked folder. */
+GRAPH_RDLOCK HybridNewTier *
+hybrid_inherited_tier(const char *home_path, BDRVHybridState *below);
 
 #endif

@@ -5,16 +5,15 @@
 
 #include "qemu/osdep.h"
 #include "qapi/error.h"
-#include "qemu/cutils.h"
 #include "qemu/module.h"
 #include "qemu/units.h"
 #include "qobject/qdict.h"
 #include "block/hybrid/check/check.h"
 #include "block/hybrid/driver.h"
 #include "block/hybrid/image/bitmaps.h"
-#include "block/hybrid/image/follow.h"
 #include "block/hybrid/image/handover.h"
 #include "block/hybrid/image/image.h"
+#include "block/hybrid/image/life.h"
 #include "block/hybrid/image/resize.h"
 #include "block/hybrid/last-run.h"
 #include "block/hybrid/mover/mover.h"
@@ -23,10 +22,12 @@
 #include "block/hybrid/sealed/sealed.h"
 #include "block/hybrid/stack/readaround.h"
 #include "block/hybrid/stack/stack.h"
+#include "block/hybrid/store/resume.h"
 #include "block/hybrid/survey.h"
 
 static const HybridControl control = {
-    .query          = hybrid_control_query,
+    .settle         = hybrid_control_settle,
+    .query          = hybrid_control_look_and_query,
     .last_run       = hybrid_control_last_run,
     .map            = hybrid_control_map,
     .boot_begin     = hybrid_control_boot_begin,
@@ -45,7 +46,7 @@ static const HybridControl control = {
     .guest_reset    = hybrid_control_guest_reset,
     .guest_running  = hybrid_control_guest_running,
     .co_pack        = hybrid_control_co_pack,
-    .co_store_packed = hybrid_co_write_packed,
+    .co_store_packed = hybrid_control_co_store_packed,
     .co_boot_set    = hybrid_control_co_boot_set,
     .co_stored_piece = hybrid_control_co_stored_piece,
     .co_warm        = hybrid_control_co_warm,
@@ -78,6 +79,7 @@ static void init_state(BDRVHybridState *s, BlockDriverState *bs)
     s->policy = hybrid_policy_new(hybrid_slot_must_stay, s);
     s->buffer = hybrid_buffer_new();
     s->base.nonce = hybrid_random();
+    hybrid_life_init(s);
     hybrid_mover_init(s);
     hybrid_upkeep_init(s);
     s->control = &control;
@@ -96,7 +98,11 @@ static void GRAPH_UNLOCKED destroy_state(BDRVHybridState *s)
             bdrv_graph_wrunlock();
         }
         g_free(tier->reason);
+        g_free(tier->store.path);
     }
+    g_free(s->home.path);
+    hybrid_resume_close(s->resume);
+    hybrid_life_destroy(s);
     hybrid_resign_as_writer(s);
     g_free(s->refusal);
     g_clear_pointer(&s->base.sealed, hybrid_sealed_unref);
@@ -112,78 +118,19 @@ static void GRAPH_UNLOCKED destroy_state(BDRVHybridState *s)
     qemu_mutex_destroy(&s->lock);
 }
 
-static bool may_write(const BDRVHybridState *s, Error **errp)
+static bool open_resume_file(BDRVHybridState *s, QDict *options, Error **errp)
 {
-    if (s->home.super.incompatible & HYBRID_FEATURE_SEALED) {
-        error_setg(errp, "'%s' is sealed, and cannot be opened for writing",
-                   hybrid_store_name(&s->home));
-        error_append_hint(errp, "Make an overlay with qemu-hybrid clone, or "
-                          "open it read-only.\n");
+    g_autofree char *path = NULL;
+    bool required;
+
+    if (!hybrid_parse_resume_options(&path, &required, options, errp)) {
         return false;
     }
+    if (path && !(s->bs->open_flags & BDRV_O_NO_IO)) {
+        s->resume = hybrid_resume_open(path, required, errp);
+        return s->resume;
+    }
     return true;
-}
-
-static int coroutine_fn GRAPH_RDLOCK
-co_read_header(BDRVHybridState *s, void *opaque, Error **errp)
-{
-    const HybridSuper *super = &s->home.super;
-    BlockDriverState *bs = s->bs;
-    int ret = hybrid_store_co_read_super(&s->home, errp);
-
-    if (ret < 0) {
-        return ret == -ENODATA ? -EINVAL : ret;
-    }
-    if (super->role != HYBRID_ROLE_HOME) {
-        error_setg(errp, "'%s' is not an image but a tier, of '%s'",
-                   hybrid_store_name(&s->home), super->home_path);
-        return -EINVAL;
-    }
-    if (bs->open_flags & BDRV_O_RDWR && !may_write(s, errp)) {
-        return -EACCES;
-    }
-    if (!hybrid_sealed_open(s, errp)) {
-        return -EINVAL;
-    }
-    bs->total_sectors = super->size / BDRV_SECTOR_SIZE;
-    if (strcmp(bs->backing_file, super->backing_file) != 0) {
-        pstrcpy(bs->backing_file, sizeof(bs->backing_file),
-                super->backing_file);
-        pstrcpy(bs->auto_backing_file, sizeof(bs->auto_backing_file),
-                super->backing_file);
-    }
-    pstrcpy(bs->backing_format, sizeof(bs->backing_format),
-            super->backing_format);
-    return 0;
-}
-
-static int coroutine_fn GRAPH_RDLOCK
-co_load_and_start(BDRVHybridState *s, void *opaque, Error **errp)
-{
-    int ret;
-
-    /* Another process is writing; all that counts is loaded on activation. */
-    if (s->bs->open_flags & BDRV_O_INACTIVE) {
-        hybrid_follower_co_load(s, NULL);
-        return 0;
-    }
-    if (s->bs->open_flags & BDRV_O_CHECK) {
-        hybrid_co_load_for_check(s);
-        return !s->readable || hybrid_bitmaps_load(s, errp) ? 0 : -EINVAL;
-    }
-    ret = hybrid_follows_writer(s) ? hybrid_follower_co_load(s, errp) :
-                                     hybrid_co_load(s, errp);
-    if (ret == 0) {
-        hybrid_salvage_report(s);
-        ret = hybrid_bitmaps_load(s, errp) ? 0 : -EINVAL;
-    }
-    if (ret == 0 && bdrv_is_writable(s->bs)) {
-        ret = hybrid_co_start_writing(s, errp);
-    }
-    if (ret < 0) {
-        hybrid_bitmaps_release(s->bs);
-    }
-    return ret;
 }
 
 static int GRAPH_UNLOCKED
@@ -206,13 +153,14 @@ hybrid_open(BlockDriverState *bs, QDict *options, int flags, Error **errp)
     bs->supported_truncate_flags = BDRV_REQ_ZERO_WRITE;
     bs->supported_zero_flags = BDRV_REQ_MAY_UNMAP | BDRV_REQ_NO_FALLBACK;
 
-    ret = hybrid_parse_shared_options(&s->shared_options, options, errp) ?
-          hybrid_run(s, co_read_header, NULL, errp) : -EINVAL;
+    ret = hybrid_parse_shared_options(&s->shared_options, options, errp) &&
+          open_resume_file(s, options, errp) ?
+          hybrid_run(s, hybrid_co_read_header, NULL, errp) : -EINVAL;
     if (ret == 0) {
         ret = hybrid_open_tiers(s, options, errp);
     }
     if (ret == 0 && !(flags & BDRV_O_NO_IO)) {
-        ret = hybrid_run(s, co_load_and_start, NULL, errp);
+        ret = hybrid_life_open(s, errp);
     }
     if (ret < 0) {
         destroy_state(s);
@@ -220,94 +168,10 @@ hybrid_open(BlockDriverState *bs, QDict *options, int flags, Error **errp)
     return ret;
 }
 
-static int coroutine_fn GRAPH_RDLOCK
-co_stop(BDRVHybridState *s, void *complete, Error **errp)
-{
-    return hybrid_co_stop_writing(s, *(bool *)complete, errp);
-}
-
-static int stop_writing(BDRVHybridState *s, bool complete, Error **errp)
-{
-    return hybrid_run(s, co_stop, &complete, errp);
-}
-
-static int coroutine_fn GRAPH_RDLOCK
-co_close(BDRVHybridState *s, void *opaque, Error **errp)
-{
-    bool eager = !s->tuning.dirty_share && !s->tuning.mover_paused;
-    int ret = eager ? hybrid_co_stop_writing(s, true, NULL) : 0;
-
-    /* What home will not take can still be left safely on the tier. */
-    if (!eager || s->writing) {
-        ret = hybrid_co_stop_writing(s, false, errp);
-    } else if (ret < 0) {
-        error_setg_errno(errp, -ret, "Could not close '%s' cleanly",
-                         hybrid_store_name(&s->home));
-    }
-    hybrid_mover_co_stop(s);
-    return ret;
-}
-
 static void GRAPH_UNLOCKED hybrid_close(BlockDriverState *bs)
 {
-    BDRVHybridState *s = bs->opaque;
-    Error *err = NULL;
-
-    if (hybrid_run(s, co_close, NULL, &err) < 0) {
-        error_report_err(err);
-    }
-    destroy_state(s);
-}
-
-/* Whoever takes the image over may have home alone. */
-static int GRAPH_RDLOCK hybrid_inactivate(BlockDriverState *bs)
-{
-    Error *err = NULL;
-    int ret;
-
-    hybrid_leave_popular_set(bs->opaque);
-    ret = stop_writing(bs->opaque, true, &err);
-    if (ret < 0) {
-        error_report_err(err);
-    } else {
-        hybrid_bitmaps_release(bs);
-    }
-    return ret;
-}
-
-static void coroutine_fn GRAPH_RDLOCK
-hybrid_co_invalidate_cache(BlockDriverState *bs, Error **errp)
-{
-    BDRVHybridState *s = bs->opaque;
-    HybridLock everything;
-
-    qemu_co_rwlock_wrlock(&s->follower.lock);
-    WITH_QEMU_LOCK_GUARD(&s->lock) {
-        hybrid_co_lock(s, &everything, (HybridSpan) { 0, HYBRID_MAX_BLOCKS },
-                       HYBRID_LOCK_WRITE);
-    }
-    hybrid_unload(s);
-    if (co_read_header(s, NULL, errp) < 0 ||
-        co_load_and_start(s, NULL, errp) < 0) {
-        hybrid_unload(s);
-    }
-    qemu_co_rwlock_unlock(&s->follower.lock);
-    QEMU_LOCK_GUARD(&s->lock);
-    hybrid_unlock(s, &everything);
-}
-
-static int coroutine_fn GRAPH_RDLOCK
-co_start(BDRVHybridState *s, void *opaque, Error **errp)
-{
-    return hybrid_co_start_writing(s, errp);
-}
-
-/* If this fails, the first write tries again, and returns the error. */
-static void resume_writing(BDRVHybridState *s)
-{
-    if (s->readable && bdrv_is_writable(s->bs)) {
-        hybrid_run(s, co_start, NULL, NULL);
-    }
+    hybrid_life_close(bs->opaque);
+    destroy_state(bs->opaque);
 }
 
 static int GRAPH_UNLOCKED
@@ -322,9 +186,9 @@ hybrid_reopen_prepare(BDRVReopenState *state, BlockReopenQueue *queue,
         return -EINVAL;
     }
     if (state->flags & BDRV_O_RDWR) {
-        ret = may_write(s, errp) ? 0 : -EACCES;
+        ret = hybrid_may_write(s, errp) ? 0 : -EACCES;
     } else {
-        ret = stop_writing(s, false, errp);
+        ret = hybrid_life_freeze(s, errp);
     }
     if (ret == 0) {
         state->opaque = g_steal_pointer(&tuning);
@@ -340,14 +204,20 @@ static void GRAPH_UNLOCKED hybrid_reopen_commit(BDRVReopenState *state)
 
 static void GRAPH_UNLOCKED hybrid_reopen_commit_post(BDRVReopenState *state)
 {
+    BDRVHybridState *s = state->bs->opaque;
+
     hybrid_bitmaps_follow_read_only(state->bs);
-    resume_writing(state->bs->opaque);
+    hybrid_life_settle(s);
+    s->is_thawed &= !bdrv_is_read_only(state->bs);
+    if (s->is_thawed) {
+        hybrid_life_settle_later(s);
+    }
 }
 
+/* The children may not be the old ones again yet, so writing starts later. */
 static void GRAPH_UNLOCKED hybrid_reopen_abort(BDRVReopenState *state)
 {
     g_free(state->opaque);
-    resume_writing(state->bs->opaque);
 }
 
 /* The one callback that can refuse the backing file as it is attached. */
@@ -413,11 +283,11 @@ static void GRAPH_RDLOCK
 record_base_id(BlockDriverState *bs, HybridSuper *super)
 {
     g_autofree HybridSuper *base = g_new(HybridSuper, 1);
+    g_autofree char *home_path = hybrid_host_path(bs);
     g_autofree char *path = NULL;
 
     if (!strcmp(super->backing_format, "hybrid")) {
-        path = hybrid_resolve_path(hybrid_host_path(bs), super->backing_file,
-                                   NULL);
+        path = hybrid_resolve_path(home_path, super->backing_file, NULL);
     }
     if (path && hybrid_peek_super(path, base, NULL) == 0) {
         memcpy(super->base_id, base->content_id, HYBRID_DIGEST_SIZE);
@@ -470,8 +340,10 @@ static BlockDriver bdrv_hybrid = {
     .bdrv_reopen_abort              = hybrid_reopen_abort,
     .bdrv_inactivate                = hybrid_inactivate,
     .bdrv_co_invalidate_cache       = hybrid_co_invalidate_cache,
-    .bdrv_child_perm                = bdrv_default_perms,
+    .bdrv_child_perm                = hybrid_child_perm,
     .bdrv_check_perm                = hybrid_check_perm,
+    .bdrv_set_perm                  = hybrid_set_perm,
+    .bdrv_abort_perm_update         = hybrid_abort_perm_update,
     .bdrv_drain_begin               = hybrid_drain_begin,
     .bdrv_drain_end                 = hybrid_drain_end,
     .bdrv_refresh_limits            = hybrid_refresh_limits,
@@ -490,7 +362,7 @@ static BlockDriver bdrv_hybrid = {
     .bdrv_co_can_store_new_dirty_bitmap     = hybrid_co_can_store_bitmap,
     .bdrv_co_remove_persistent_dirty_bitmap = hybrid_co_remove_bitmap,
 
-    .bdrv_co_preadv_part            = hybrid_co_preadv_checked,
+    .bdrv_co_preadv_part            = hybrid_co_preadv_part,
     .bdrv_co_pwritev_part           = hybrid_co_pwritev_part,
     .bdrv_co_pwritev_compressed_part = hybrid_co_pwritev_compressed_part,
     .bdrv_co_pwrite_zeroes          = hybrid_co_pwrite_zeroes,

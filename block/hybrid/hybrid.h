@@ -43,6 +43,17 @@ typedef struct HybridFill HybridFill;
 typedef struct HybridUpkeep HybridUpkeep;
 typedef struct HybridSealed HybridSealed;
 
+/* image/life.c has the moves between these. */
+typedef enum HybridLife {
+    HYBRID_LIFE_UNLOADED,   /* there are no maps */
+    HYBRID_LIFE_FOLLOWING,  /* another process may write, and outdate them */
+    HYBRID_LIFE_READING,    /* they tell the whole truth */
+    HYBRID_LIFE_READY,      /* it may write; the mover waits for QEMU */
+    HYBRID_LIFE_WRITING,
+    HYBRID_LIFE_STOPPING,   /* the mover has stopped, and all is being saved */
+    HYBRID_LIFE_STATES,
+} HybridLife;
+
 /* The run-time options; see BlockdevOptionsHybrid. */
 typedef struct HybridTuning {
     uint64_t salvage;
@@ -75,6 +86,8 @@ typedef struct HybridTier {
     bool from_user;         /* named in the options, and so trusted */
     bool is_foreign;        /* it belongs to the image that this is a copy of */
     bool is_damaged;        /* it is this image's, but cannot be loaded */
+    bool is_out_of_reach;   /* it may be whole, but cannot be opened or read */
+    bool is_at_its_path;    /* as home records it, which then follows it */
     bool needs_format;      /* blank or stale: made anew when writing starts */
     bool known_exposed;     /* the user knows that it is not encrypted */
     HybridStore store;
@@ -82,6 +95,7 @@ typedef struct HybridTier {
     /* Guarded by the image's lock */
     HybridTierState state;
     char *reason;
+    bool is_deleted;        /* the file, which is still open */
     bool out_of_room;       /* nothing more can be evicted for now */
     unsigned failed_searches;
     bool just_tended;       /* by the mover, and nothing has happened since */
@@ -148,8 +162,6 @@ typedef struct HybridMover {
     /* Guarded by the image's lock */
     HybridLane lanes[HYBRID_LANES];
     CoQueue lane_stopped;
-    bool enabled;
-    bool drained;
     bool ticking;
 
     /* What the guest has been doing */
@@ -168,6 +180,8 @@ typedef struct HybridMover {
     bool want_complete;     /* home is to hold everything */
     bool handing_over;      /* and to stay so, for a live migration */
     bool over_dirty_share;
+    bool lookout_due;
+    int64_t next_lookout_ms;
 
     int64_t not_before_ms;
     int64_t backoff_ms;
@@ -227,6 +241,15 @@ struct BDRVHybridState {
     bool reported_bad_chunk;
     HybridFollower follower;
 
+    HybridResume *resume;           /* may be NULL */
+
+    /* Main loop only; see life.c */
+    QEMUTimer *settle_timer;
+    QEMUBH *undrain_bh;
+    bool holds_drain;
+    bool has_bitmaps;       /* the block layer has them from us */
+    bool is_thawed;         /* writable only until home is complete */
+
     /* Serialises starting and stopping to write. */
     CoMutex session_lock;
     bool holds_writer_name;
@@ -243,8 +266,8 @@ struct BDRVHybridState {
     /* Guards the stores' maps and all that follows; never held across I/O. */
     QemuMutex lock;
     HybridTuning tuning;
-    bool readable;          /* the maps are loaded, and tell the whole truth */
-    bool writing;
+    HybridLife life;        /* may be read without the lock */
+    bool drained;
     bool has_fast_tier;
     HybridTier *writer;     /* takes the guest's writes; may be NULL */
     HybridTier *pin_tier;
@@ -272,11 +295,38 @@ static inline uint64_t hybrid_disk_size(const BDRVHybridState *s)
     return s->home.super.size;
 }
 
-/* Another process may be writing, which leaves the maps here behind. */
-static inline bool hybrid_follows_writer(const BDRVHybridState *s)
+static inline bool hybrid_is_loaded(const BDRVHybridState *s)
+{
+    return qatomic_read(&s->life) != HYBRID_LIFE_UNLOADED;
+}
+
+/* The files say that they are being written, and by this process. */
+static inline bool hybrid_is_writing(const BDRVHybridState *s)
+{
+    return qatomic_load_acquire(&s->life) >= HYBRID_LIFE_READY;
+}
+
+static inline bool hybrid_may_move(const BDRVHybridState *s)
+{
+    return s->life == HYBRID_LIFE_WRITING && !s->drained &&
+           !(s->bs->open_flags & BDRV_O_INACTIVE);
+}
+
+/* Whether QEMU's locks let another process write. */
+static inline bool hybrid_is_shared(const BDRVHybridState *s)
 {
     return (s->bs->force_share || s->bs->open_flags & BDRV_O_INACTIVE) &&
+           !bdrv_is_writable(s->bs) &&
            !(s->home.super.incompatible & HYBRID_FEATURE_SEALED);
+}
+
+/* The maps may be out of date, or are loaded under a writer's hands. */
+static inline bool hybrid_follows_writer(const BDRVHybridState *s)
+{
+    HybridLife life = qatomic_read(&s->life);
+
+    return life == HYBRID_LIFE_FOLLOWING ||
+           (life == HYBRID_LIFE_UNLOADED && hybrid_is_shared(s));
 }
 
 /* Whether a failed checksum proves damage. */

@@ -59,7 +59,8 @@ static HybridTierStatus *tier_status(HybridTier *tier)
     *status = (HybridTierStatus) {
         .name = tier->level,
         .state = tier->state,
-        .reason = g_strdup(tier->reason),
+        .reason = g_strdup(tier->reason ?: tier->is_deleted ?
+                           "Its file has been deleted" : NULL),
         .file = text_or_null(hybrid_tier_link(tier)->path),
         .size = hybrid_tier_link(tier)->capacity,
         .hit_bytes = tier->hit_bytes,
@@ -83,11 +84,13 @@ HybridStatus *hybrid_control_query(BlockDriverState *bs)
     HybridStatus *status = g_new0(HybridStatus, 1);
 
     QEMU_LOCK_GUARD(&s->lock);
-    status->pending_bytes = hybrid_mover_pending(s);
+    status->pending_bytes = hybrid_mover_pending(s) +
+                            hybrid_bytes(s->is_thawed);
     hybrid_shared_describe(s, status);
     status->mover_error = g_strdup(s->mover.error);
     status->write_mode = write_mode(&s->home.super);
-    status->home_complete = s->readable && !hybrid_tier_dirty(s->writer) &&
+    status->home_complete = hybrid_is_loaded(s) &&
+                            !hybrid_tier_dirty(s->writer) &&
                             hybrid_archive_is_empty(s);
     status->guest = g_memdup2(&s->guest, sizeof(s->guest));
     status->boot = hybrid_boot_status(s);
@@ -109,6 +112,13 @@ HybridStatus *hybrid_control_query(BlockDriverState *bs)
     }
     hybrid_upkeep_describe(s, status);
     return status;
+}
+
+HybridStatus *hybrid_control_look_and_query(BlockDriverState *bs)
+{
+    GRAPH_RDLOCK_GUARD_MAINLOOP();
+    hybrid_note_deleted_tiers(bs->opaque);
+    return hybrid_control_query(bs);
 }
 
 BlockStatsSpecific *hybrid_get_specific_stats(BlockDriverState *bs)
@@ -155,13 +165,13 @@ co_load_and_describe_log(BDRVHybridState *s, void *opaque, Error **errp)
 {
     ImageInfoSpecificHybrid *info = opaque;
 
-    if (hybrid_follower_co_load_home(s, NULL) == 0) {
+    if (hybrid_follower_co_load_outline(s) == 0) {
         WITH_QEMU_LOCK_GUARD(&s->lock) {
             if (!hybrid_pins_load(s)) {
                 describe_log(s, info);
             }
         }
-        info->status = hybrid_status_at_close(s);
+        info->status = hybrid_co_status_at_close(s);
     }
     hybrid_unload(s);
     return 0;
@@ -193,7 +203,7 @@ ImageInfoSpecific *hybrid_get_specific_info(BlockDriverState *bs, Error **errp)
             QAPI_LIST_PREPEND(info->tiers, tier_info(&super->tiers[level]));
         }
     }
-    if (s->readable && s->home.loaded) {
+    if (hybrid_is_loaded(s) && s->home.loaded) {
         describe_log(s, info);
     }
     qemu_mutex_unlock(&s->lock);

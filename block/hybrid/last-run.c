@@ -12,6 +12,7 @@
 
 #define TOTALS      HYBRID_SECTION_ID(HYBRID_SECTION_LAST_RUN, 0)
 #define CONTENTS    HYBRID_SECTION_ID(HYBRID_SECTION_LAST_RUN, 1)
+#define HOME_USE    HYBRID_SECTION_ID(HYBRID_SECTION_LAST_RUN, 2)
 
 /* Goes over a section's numbers, either to write them or to read them. */
 typedef struct Walk {
@@ -95,6 +96,11 @@ static void walk_contents(Walk *walk, HybridStatus *status)
     }
 }
 
+static void walk_home_use(Walk *walk, HybridStatus *status)
+{
+    step(walk, &status->home->used_bytes);
+}
+
 static void save(BDRVHybridState *s, uint32_t id, WalkFunc *func,
                  HybridStatus *status)
 {
@@ -134,6 +140,7 @@ void hybrid_last_run_save(BDRVHybridState *s)
         save(s, TOTALS, walk_totals, status);
     }
     save(s, CONTENTS, walk_contents, status);
+    save(s, HOME_USE, walk_home_use, status);
 }
 
 HybridStatus *hybrid_control_last_run(BlockDriverState *bs)
@@ -144,13 +151,17 @@ HybridStatus *hybrid_control_last_run(BlockDriverState *bs)
     return status;
 }
 
-HybridStatus *hybrid_status_at_close(BDRVHybridState *s)
+HybridStatus *coroutine_fn hybrid_co_status_at_close(BDRVHybridState *s)
 {
     g_autoptr(HybridStatus) status = hybrid_control_last_run(s->bs);
 
     if (!status->tiers || s->home.super.flags & HYBRID_STORE_OPEN ||
         !restore(s, CONTENTS, walk_contents, status)) {
         return NULL;
+    }
+    if (!restore(s, HOME_USE, walk_home_use, status)) {
+        status->home->used_bytes =
+            MAX(bdrv_co_get_allocated_file_size(s->bs->file->bs), 0);
     }
     status->home_complete = true;
     for (HybridTierStatusList *t = status->tiers; t; t = t->next) {

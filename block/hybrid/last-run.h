@@ -13,6 +13,7 @@ void hybrid_last_run_save(BDRVHybridState *s);
 HybridStatus *hybrid_control_last_run(BlockDriverState *bs);
 
 /* From home's log alone.  NULL unless that tells how the image was closed. */
-HybridStatus *hybrid_status_at_close(BDRVHybridState *s);
+HybridStatus *coroutine_fn GRAPH_RDLOCK
+hybrid_co_status_at_close(BDRVHybridState *s);
 
 #endif

@@ -96,3 +96,29 @@ void hybrid_apply_tuning(BDRVHybridState *s, const HybridTuning *tuning)
     hybrid_pins_update(s);
     hybrid_mover_wake_all(s);
 }
+
+static QemuOptsList resume_opts = {
+    .name = "hybrid-resume",
+    .head = QTAILQ_HEAD_INITIALIZER(resume_opts.head),
+    .desc = {
+        { "resume-file", QEMU_OPT_STRING },
+        { "resume-required", QEMU_OPT_BOOL },
+        { /* end of list */ }
+    },
+};
+
+bool hybrid_parse_resume_options(char **path, bool *required, QDict *options,
+                                 Error **errp)
+{
+    QemuOpts *opts = qemu_opts_create(&resume_opts, NULL, 0, &error_abort);
+    bool ok = qemu_opts_absorb_qdict(opts, options, errp);
+
+    *path = qemu_opt_get_del(opts, "resume-file");
+    *required = qemu_opt_get_bool(opts, "resume-required", false);
+    qemu_opts_del(opts);
+    if (ok && *required && !*path) {
+        error_setg(errp, "resume-required needs resume-file");
+        return false;
+    }
+    return ok;
+}

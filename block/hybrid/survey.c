@@ -56,7 +56,7 @@ static bool GRAPH_RDLOCK base_has_data(BDRVHybridState *s, HybridSpan *span)
     }
     base = bs->opaque;
     QEMU_LOCK_GUARD(&base->lock);
-    if (!base->readable || hybrid_tier_dirty(base->writer)) {
+    if (!hybrid_is_loaded(base) || hybrid_tier_dirty(base->writer)) {
         return true;
     }
     run = hybrid_locate_below(base, *span).run;
@@ -97,7 +97,7 @@ static void GRAPH_RDLOCK count_below(Survey *survey, uint64_t index)
         unsigned place;
 
         QEMU_LOCK_GUARD(&survey->s->lock);
-        if (!survey->s->readable) {
+        if (!hybrid_is_loaded(survey->s)) {
             return;
         }
         place = place_below(survey->s, &run);
@@ -186,7 +186,7 @@ static bool check_request(BDRVHybridState *s, int64_t offset, int64_t *length,
 
     QEMU_LOCK_GUARD(&s->lock);
     size = hybrid_disk_size(s);
-    if (!s->readable) {
+    if (!hybrid_is_loaded(s)) {
         error_setg(errp, "The maps of node '%s' are not loaded",
                    s->bs->node_name);
         return false;

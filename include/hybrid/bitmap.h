@@ -24,6 +24,11 @@
 #define HYBRID_BITMAP_SECTION(number, part) \
     HYBRID_SECTION_ID(HYBRID_SECTION_BITMAP, (number) << 12 | (part))
 
+static inline bool hybrid_bitmap_is_piece(uint32_t section_id)
+{
+    return section_id >> 24 == HYBRID_SECTION_BITMAP && section_id % (1 << 12);
+}
+
 typedef struct HybridBitmapHeader {
     bool recording;
     bool in_use;            /* the image may have changed without its bits */

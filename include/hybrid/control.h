@@ -31,6 +31,8 @@ typedef struct HybridWarming {
 } HybridWarming;
 
 typedef struct HybridControl {
+    /* Catches up with what QEMU has done to the node; precedes a command. */
+    void (*settle)(BlockDriverState *bs);
     HybridStatus *(*query)(BlockDriverState *bs);
     HybridStatus *(*last_run)(BlockDriverState *bs);
     HybridMap *(*map)(BlockDriverState *bs, int64_t offset, int64_t length,

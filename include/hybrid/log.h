@@ -18,6 +18,9 @@
  * Data that a commit makes visible must be durable no later than the commit.
  * Either the commit vouches for it with checksums, which recovery verifies for
  * the last commit alone, or the data is synced first.
+ *
+ * Changes that are too many for one commit go out as several, cut only where
+ * each block of the disk is wholly old or wholly new.
  */
 
 #ifndef HYBRID_LOG_H
@@ -71,13 +74,17 @@ enum {
 #define HYBRID_HEAT HYBRID_SECTION_ID(HYBRID_SECTION_HEAT, 0)
 
 typedef struct HybridLog HybridLog;
+typedef struct HybridNotes HybridNotes;
 
 /* The map that a log keeps. */
 typedef struct HybridTableOps {
     const char *(*decode)(void *table, unsigned type, HybridReader *r);
 
-    /* Writes what changed since the last call. */
+    /* Writes what changed since the last call, and says where it may be cut. */
     void (*encode_changes)(void *table);
+
+    /* Writes some entries, as a note does; see notes.h. */
+    void (*encode_note)(void *table, HybridSpan entries);
 
     /* Writes a few entries from *@cursor on.  Returns false at the end. */
     bool (*encode_next)(void *table, uint64_t *cursor);
@@ -97,6 +104,7 @@ typedef struct HybridCommit {
     uint64_t ticket;
     bool sync_first;
     GByteArray *frames;     /* none, if only data was overwritten */
+    GQueue rest;            /* the frames of further commits, if it was cut */
     HybridVouches vouches;
     GArray *retired;
     bool ends_savepoint;
@@ -127,6 +135,8 @@ struct HybridLog {
     uint64_t changes;
     bool sync_first;
     HybridVouches vouches;
+    GByteArray *carried;    /* records that it starts with, or NULL */
+    HybridNotes *notes;     /* NULL unless they are kept */
 
     HybridCommit *sealed;
     size_t frame_used;      /* while sealing */
@@ -159,6 +169,9 @@ static inline unsigned hybrid_log_master_frames(const HybridLog *log)
 
 /* For tables, while sealing: room for a record's @size bytes. */
 uint8_t *hybrid_log_record(HybridLog *log, unsigned type, size_t size);
+
+/* For tables, while sealing: the records so far are a sound state. */
+void hybrid_log_may_cut(HybridLog *log);
 
 /* Whether vouching for @count more blocks would spare the open commit a sync */
 bool hybrid_log_can_vouch(const HybridLog *log, uint64_t count);
@@ -196,7 +209,7 @@ void hybrid_log_hurry(HybridLog *log, uint32_t below);
 /*
  * A commit takes three steps: seal it, place it (false means no room), and
  * after writing and syncing it, finish it.  Finishing hands over the places
- * that it frees.
+ * that it frees.  One that was cut stays sealed, to be placed again.
  */
 void hybrid_log_seal(HybridLog *log);
 bool hybrid_log_place(HybridLog *log);

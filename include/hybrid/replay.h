@@ -19,6 +19,7 @@ typedef struct HybridReplay {
     HybridLog *log;
     uint64_t known_durable;
     bool salvage;           /* count damage and go on */
+    bool outline;           /* leave out the map, and the bits of bitmaps */
     uint64_t damaged;       /* frames and records skipped */
     const char *damage;     /* the first of it */
 
@@ -60,5 +61,8 @@ const HybridVouches *hybrid_replay_doubts(HybridReplay *replay);
 
 /* Applies the last commit if it counts, and claims the log's own space. */
 const char *hybrid_replay_finish(HybridReplay *replay, bool data_is_there);
+
+/* After that: applies records that the next commit is to repeat. */
+const char *hybrid_replay_notes(HybridReplay *replay, const GByteArray *notes);
 
 #endif

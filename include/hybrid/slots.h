@@ -43,9 +43,11 @@ typedef struct HybridSlots {
     HybridLog *log;
     HybridSlot *slot;
     uint32_t nr_slots;
-    uint32_t end;           /* no slot from here on has ever been used */
+    uint32_t end;           /* no slot from here on is in use */
     uint64_t count[HYBRID_SLOT_STATES];
     uint64_t uses;          /* slots filled in, also by replay */
+
+    uint8_t *replayed;      /* a bit for each page of @slot that replay wrote */
 
     uint32_t *buckets;
     uint64_t hash_seed;
@@ -64,6 +66,9 @@ extern const HybridTableOps hybrid_slots_ops;
 /* False if there is not enough memory. */
 bool hybrid_slots_init(HybridSlots *map, HybridLog *log, uint64_t capacity);
 void hybrid_slots_destroy(HybridSlots *map);
+
+/* Lowers @end past the slots that the log names, but as free. */
+void hybrid_slots_end_replay(HybridSlots *map);
 
 /* After replay: builds the index, and claims the slots' space. */
 const char *hybrid_slots_index(HybridSlots *map);

@@ -8,6 +8,7 @@ import random
 import shutil
 import signal
 import subprocess
+import sys
 import tempfile
 import time
 
@@ -232,3 +233,13 @@ class TestCase(iotests.QMPTestCase):
 def main():
     iotests.main(supported_fmts=['hybrid'], supported_protocols=['file'],
                  supported_platforms=['linux'])
+
+
+def main_with_own_mounts():
+    # The mounts are made in a namespace that ends with this process.
+    if not os.environ.get('HYBRID_OWN_MOUNTS'):
+        os.environ['HYBRID_OWN_MOUNTS'] = '1'
+        as_root = ['--map-root-user'] if os.geteuid() else []
+        os.execvp('unshare', ['unshare', '--mount', *as_root, sys.executable,
+                              *sys.argv])
+    main()

@@ -196,6 +196,12 @@ const char *mem_store_load(MemStore *store, bool salvage)
     start_empty(store);
     hybrid_replay_init(&replay, &store->log, &store->super, salvage);
     problem = replay_log(store, &replay, buf);
+    if (!problem && store->pads) {
+        g_autoptr(GByteArray) notes = g_byte_array_new();
+
+        g_assert_true(hybrid_pads_collect(store->pads, &store->log, notes));
+        problem = hybrid_replay_notes(&replay, notes);
+    }
     if (!problem && salvage) {
         problem = hybrid_salvage_map(&replay, store->length, &store->lost);
     } else if (!problem && store->super.role == HYBRID_ROLE_TIER) {
@@ -224,14 +230,12 @@ bool mem_store_write_super(MemStore *store)
     return true;
 }
 
-bool mem_store_commit(MemStore *store)
+static bool write_sealed(MemStore *store)
 {
     g_autoptr(GArray) freed = NULL;
     HybridLog *log = &store->log;
-    GByteArray *frames;
+    GByteArray *frames = log->sealed->frames;
 
-    hybrid_log_seal(log);
-    frames = log->sealed->frames;
     if (!hybrid_log_place(log) ||
         (log->sealed->sync_first && !sync_disk(store))) {
         return false;
@@ -251,6 +255,17 @@ bool mem_store_commit(MemStore *store)
         HybridPlace place = g_array_index(freed, HybridPlace, i);
 
         hybrid_space_free(&store->space, place.offset, place.bytes);
+    }
+    return true;
+}
+
+bool mem_store_commit(MemStore *store)
+{
+    hybrid_log_seal(&store->log);
+    while (store->log.sealed) {
+        if (!write_sealed(store)) {
+            return false;
+        }
     }
     return true;
 }

@@ -6,6 +6,7 @@
 #ifndef TESTS_UNIT_MEMSTORE_H
 #define TESTS_UNIT_MEMSTORE_H
 
+#include "hybrid/notes.h"
 #include "hybrid/places.h"
 #include "hybrid/salvage.h"
 
@@ -14,6 +15,7 @@ typedef struct MemStore {
     GHashTable *synced;     /* as they were, of those written since a sync */
     uint64_t length;
     int syncs_left;         /* until the power fails; negative: it does not */
+    HybridPads *pads;       /* if set, loading applies their notes */
 
     bool loaded;
     HybridSuper super;

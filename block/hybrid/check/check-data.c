@@ -7,6 +7,7 @@
 #include "hybrid/places.h"
 #include "qemu/memalign.h"
 #include "block/hybrid/check/check.h"
+#include "block/hybrid/image/image.h"
 #include "block/hybrid/sealed/sealed.h"
 #include "block/hybrid/stack/stack.h"
 
@@ -33,7 +34,8 @@ co_put_home(BDRVHybridState *s, HybridSpan span, void *data)
 static bool coroutine_fn GRAPH_RDLOCK
 co_rewrite(HybridCheck *c, uint64_t block, void *data)
 {
-    int ret = hybrid_co_change_home(c->s, (HybridSpan) { block, 1 },
+    int ret = hybrid_co_start_writing(c->s, NULL) ?:
+              hybrid_co_change_home(c->s, (HybridSpan) { block, 1 },
                                     co_put_home, data);
 
     if (ret < 0) {
@@ -275,7 +277,8 @@ co_replace_block(HybridCheck *c, uint64_t block, Fate fate, uint8_t *buf)
 
     if (fate == FATE_LOST) {
         note_loss(c->s, block);
-        ret = hybrid_co_clear(c->s, span, HYBRID_RUN_ZERO, true);
+        ret = hybrid_co_start_writing(c->s, NULL) ?:
+              hybrid_co_clear(c->s, span, HYBRID_RUN_ZERO, true);
     } else {
         ret = hybrid_co_read_blocks(c->s, span, buf, HYBRID_FOR_WRITE);
     }

@@ -272,13 +272,13 @@ int coroutine_fn hybrid_co_check(BlockDriverState *bs, BdrvCheckResult *result,
     int ret;
 
     /* The maps hold still only while nobody else writes, the mover included. */
-    if (s->writing || (!s->readable && !s->refusal)) {
+    if (hybrid_is_writing(s) || (!hybrid_is_loaded(s) && !s->refusal)) {
         return -EBUSY;
     }
     c.repair = fix & BDRV_FIX_ERRORS;
     c.salvage = c.repair && s->tuning.salvage;
     s->tuning.mover_paused = true;
-    ret = s->readable ? co_check_loaded(&c) : co_check_refused(&c);
+    ret = hybrid_is_loaded(s) ? co_check_loaded(&c) : co_check_refused(&c);
     if (s->sealed && result->corruptions) {
         fprintf(stderr, "A sealed image cannot be repaired; put a sound copy "
                 "of it in its place.\n");

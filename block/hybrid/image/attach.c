@@ -3,7 +3,8 @@
  * Opening an image's tiers, and loading its stores
  *
  * A tier that is absent, stale or another image's is left alone.  The image
- * does without it, unless home says that it is needed.
+ * does without it, unless home says that it is needed.  One that is there but
+ * cannot be opened or read may be whole, so not even a salvage gives it up.
  */
 
 #include "qemu/osdep.h"
@@ -14,10 +15,12 @@
 #include "qobject/qdict.h"
 #include "block/hybrid/check/check.h"
 #include "block/hybrid/image/image.h"
+#include "block/hybrid/image/life.h"
 #include "block/hybrid/image/resize.h"
 #include "block/hybrid/mover/mover.h"
 #include "block/hybrid/stack/readaround.h"
 #include "block/hybrid/stack/stack.h"
+#include "block/hybrid/store/resume.h"
 
 #define NEWER_THAN_HOME \
     "'%s' is newer than the image, which seems to be an old copy"
@@ -31,15 +34,22 @@ static void set_missing(HybridTier *tier, Error *why)
     error_free(why);
 }
 
-QDict *hybrid_host_file_options(const char *path)
+/* Whether an error proves that the file does not hold what the tier had. */
+static bool proves_loss(int error)
 {
-    QDict *options = qdict_new();
-    struct stat st;
-    bool is_device = stat(path, &st) == 0 && S_ISBLK(st.st_mode);
-
-    qdict_put_str(options, "driver", is_device ? "host_device" : "file");
-    qdict_put_str(options, "filename", path);
-    return options;
+    switch (-error) {
+    case ENOENT:
+    case ENOTDIR:
+    case ENXIO:
+    case ENODEV:
+    case ENOTBLK:           /* neither a file nor a device */
+    case ENODATA:           /* blank */
+    case EINVAL:            /* something else */
+    case EILSEQ:            /* damaged */
+        return true;
+    default:
+        return false;
+    }
 }
 
 void hybrid_name_nodes(BlockDriverState *bs)
@@ -71,6 +81,7 @@ static char *find_recorded_tier(HybridTier *tier, Error **errp)
     g_autofree HybridSuper *super = g_new(HybridSuper, 1);
     g_autofree char *path = NULL;
     const HybridLink *link = hybrid_tier_link(tier);
+    int ret;
 
     GRAPH_RDLOCK_GUARD_MAINLOOP();
     if (!*link->path) {
@@ -78,12 +89,11 @@ static char *find_recorded_tier(HybridTier *tier, Error **errp)
                    "not given", HybridTierName_str(tier->level));
         return NULL;
     }
-    path = hybrid_resolve_path(hybrid_host_path(tier->s->bs), link->path, errp);
-    if (!path || hybrid_peek_super(path, super, errp) < 0 ||
-        !hybrid_tier_is_ours(tier, super, path, errp)) {
-        return NULL;
-    }
-    return g_steal_pointer(&path);
+    path = hybrid_find_path(tier->s, link->path, errp);
+    ret = path ? hybrid_peek_super(path, super, errp) : -ENOENT;
+    tier->is_out_of_reach = ret < 0 && !proves_loss(ret);
+    return ret == 0 && hybrid_tier_is_ours(tier, super, path, errp) ?
+           g_steal_pointer(&path) : NULL;
 }
 
 static void open_recorded_tier(HybridTier *tier)
@@ -98,6 +108,7 @@ static void open_recorded_tier(HybridTier *tier)
                   hybrid_host_file_options(path));
         qdict_flatten(options);
         tier->child = hybrid_open_tier_child(tier, options, &why);
+        tier->is_out_of_reach = !tier->child;
     }
     if (why) {
         set_missing(tier, why);
@@ -158,11 +169,15 @@ int hybrid_open_tiers(BDRVHybridState *s, QDict *options, Error **errp)
 static int coroutine_fn GRAPH_RDLOCK co_load_map(HybridTier *tier, Error **errp)
 {
     BDRVHybridState *s = tier->s;
-    int ret = hybrid_store_co_load(&tier->store,
-                                   s->tuning.salvage &&
-                                   hybrid_tier_link(tier)->flags &
-                                   HYBRID_LINK_NEEDED, errp);
+    bool salvage = s->tuning.salvage &&
+                   hybrid_tier_link(tier)->flags & HYBRID_LINK_NEEDED;
+    int ret;
 
+    tier->store.resume = s->home.resume;
+    tier->is_at_its_path = hybrid_tier_is_at_its_path(tier);
+    g_free(hybrid_store_path(&tier->store));
+    ret = hybrid_store_co_load(&tier->store, salvage ? HYBRID_LOAD_SALVAGE :
+                                                       HYBRID_LOAD_WHOLE, errp);
     if (ret < 0) {
         return ret;
     }
@@ -206,8 +221,7 @@ int coroutine_fn hybrid_tier_co_format(HybridTier *tier, Error **errp)
     hybrid_super_init(&store->super, s->home.super.image_id,
                       hybrid_tier_link(tier));
     store->super.codec = s->home.super.codec;
-    hybrid_note_paths(&store->super, hybrid_host_path(s->bs),
-                      hybrid_host_path(tier->child->bs));
+    hybrid_tier_note_paths(tier);
     hybrid_super_format(&store->super, area);
     ret = hybrid_store_co_write_buf(store, 0, HYBRID_SUPER_AREA, area,
                                     BLKDBG_REFTABLE_UPDATE);
@@ -248,12 +262,13 @@ static int coroutine_fn GRAPH_RDLOCK
 co_load_tier(HybridTier *tier, Error **errp)
 {
     HybridStore *store = &tier->store;
-    const char *path = hybrid_host_path(tier->child->bs);
+    g_autofree char *path = hybrid_store_path(store);
     bool expendable = !(hybrid_tier_link(tier)->flags & HYBRID_LINK_NEEDED);
     Error *why = NULL;
     int ret = hybrid_store_co_read_super(store, &why);
 
     tier->needs_format = false;
+    tier->is_out_of_reach = ret < 0 && !proves_loss(ret);
     if (ret == -ENODATA) {
         tier->needs_format = tier->from_user && expendable;
     } else if (ret < 0 ||
@@ -269,7 +284,9 @@ co_load_tier(HybridTier *tier, Error **errp)
         tier->needs_format = expendable &&
                              !(store->super.self.flags & HYBRID_LINK_NEEDED);
     } else {
-        tier->is_damaged = co_load_map(tier, &why) == -EILSEQ;
+        ret = co_load_map(tier, &why);
+        tier->is_damaged = ret == -EILSEQ;
+        tier->is_out_of_reach = ret < 0 && !tier->is_damaged;
         tier->needs_format = tier->is_damaged && expendable;
     }
     if (why) {
@@ -284,6 +301,9 @@ static bool accept_missing(HybridTier *tier, Error **errp)
     const char *name = HybridTierName_str(tier->level);
     const char *image = hybrid_store_name(&s->home);
 
+    if (!tier->reason) {
+        tier->reason = g_strdup("It was added after the image was opened");
+    }
     if (!(hybrid_tier_link(tier)->flags & HYBRID_LINK_NEEDED)) {
         if (!(s->bs->open_flags & BDRV_O_INACTIVE) &&
             !(hybrid_follows_writer(s) &&
@@ -293,13 +313,22 @@ static bool accept_missing(HybridTier *tier, Error **errp)
                         image, tier->needs_format && bdrv_is_writable(s->bs) ?
                         "starts afresh with" : "goes on without", name,
                         tier->reason);
-            if (!tier->needs_format) {
+            if (!tier->needs_format && !tier->is_out_of_reach) {
                 error_printf("To rebuild it, use qemu-img amend -o "
                              "%s_file=PATH, or hybrid-tier-add in QMP.\n",
                              name);
             }
         }
         return true;
+    }
+    if (tier->is_out_of_reach) {
+        error_setg(errp, "'%s' cannot use its %s tier, which holds data of its "
+                   "own and may be whole: %s", image, name, tier->reason);
+        error_append_hint(errp, "Remove the cause, and try again.  If the "
+                          "device has failed for good, detach it or move the "
+                          "file away, and the next attempt says how to go "
+                          "on.\n");
+        return false;
     }
     if (s->tuning.salvage) {
         return true;
@@ -381,11 +410,19 @@ void hybrid_assign_roles(BDRVHybridState *s)
 int coroutine_fn hybrid_co_load(BDRVHybridState *s, Error **errp)
 {
     ERRP_GUARD();
-    int ret = hybrid_store_co_load(&s->home, s->tuning.salvage, errp);
-    bool data_lost = false;
+    bool data_lost = false, shared = hybrid_is_shared(s);
     unsigned with_dirty = 0;
     const char *problem;
+    int ret;
 
+    s->home.resume = shared ? NULL : s->resume;
+    if (!hybrid_resume_begin(s->home.resume, &s->home.super, s->tuning.salvage,
+                             errp)) {
+        return -ESTALE;
+    }
+    g_free(hybrid_store_path(&s->home));
+    ret = hybrid_store_co_load(&s->home, s->tuning.salvage ?
+                               HYBRID_LOAD_SALVAGE : HYBRID_LOAD_WHOLE, errp);
     if (ret == -EILSEQ) {
         error_append_hint(errp, "qemu-img check tells what is lost, and how to "
                           "go on with the rest.\n");
@@ -422,7 +459,7 @@ int coroutine_fn hybrid_co_load(BDRVHybridState *s, Error **errp)
     reconcile_stores(s, data_lost);
     hybrid_fit_pages_to_device(&s->home);
     s->data_lost = data_lost;
-    s->readable = true;
+    hybrid_life_move(s, shared ? HYBRID_LIFE_FOLLOWING : HYBRID_LIFE_READING);
     return 0;
 }
 
@@ -444,7 +481,7 @@ void hybrid_tier_unload(HybridTier *tier)
 void hybrid_unload(BDRVHybridState *s)
 {
     QEMU_LOCK_GUARD(&s->lock);
-    s->readable = false;
+    hybrid_life_move(s, HYBRID_LIFE_UNLOADED);
     s->has_fast_tier = false;
     s->writer = NULL;
     s->pin_tier = NULL;

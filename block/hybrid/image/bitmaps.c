@@ -279,6 +279,10 @@ int coroutine_fn hybrid_bitmaps_co_store(BDRVHybridState *s, Error **errp)
 {
     BdrvDirtyBitmap *bitmap;
 
+    /* Nobody has asked us about those that came in a migration's stream. */
+    if (!hybrid_bitmaps_fit(s->bs, hybrid_disk_size(s), errp)) {
+        return -EFBIG;
+    }
     FOR_EACH_DIRTY_BITMAP(s->bs, bitmap) {
         int ret;
 

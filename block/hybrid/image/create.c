@@ -12,6 +12,7 @@
 #include "qapi/qapi-visit-block-core.h"
 #include "qapi/qobject-input-visitor.h"
 #include "qemu/cutils.h"
+#include "qemu/error-report.h"
 #include "qemu/option.h"
 #include "qobject/qdict.h"
 #include "system/block-backend.h"
@@ -73,7 +74,7 @@ QemuOptsList hybrid_create_opts = {
 
 typedef struct Creation {
     const BlockdevCreateOptionsHybrid *options;
-    const char *home_path;
+    char *home_path;        /* NULL unless it is local */
     HybridPredecessor old;
     HybridSuper super;
     HybridNewFile home;
@@ -102,29 +103,46 @@ bool hybrid_set_backing(HybridSuper *super, const char *file,
 }
 
 /* A base that cannot be opened is the caller's business, as with -u. */
-static void coroutine_fn GRAPH_UNLOCKED
-co_record_base_id(HybridSuper *super, const char *image_name)
+static BlockDriverState *coroutine_fn GRAPH_UNLOCKED
+co_open_base(const HybridSuper *super, const char *image_name)
 {
     g_autofree char *name = NULL;
-    BlockDriverState *base = NULL;
+    QDict *options;
 
     if (!strcmp(super->backing_format, "hybrid")) {
         name = bdrv_get_full_backing_filename_from_filename(
             image_name, super->backing_file, NULL);
     }
-    if (name) {
-        QDict *options = qdict_new();
+    if (!name) {
+        return NULL;
+    }
+    options = qdict_new();
+    qdict_put_str(options, "driver", "hybrid");
 
-        qdict_put_str(options, "driver", "hybrid");
-        base = bdrv_co_open(name, NULL, options,
-                            BDRV_O_NO_IO | BDRV_O_NO_BACKING, NULL);
+    /* At a snapshot it is still being written. */
+    qdict_put_str(options, BDRV_OPT_FORCE_SHARE, "on");
+    return bdrv_co_open(name, NULL, options, BDRV_O_NO_IO | BDRV_O_NO_BACKING,
+                        NULL);
+}
+
+/* Records the base's id, and returns the tier that a layer on it should get. */
+static HybridNewTier *coroutine_fn GRAPH_UNLOCKED
+co_ask_base(Creation *c, const char *image_name)
+{
+    BlockDriverState *base = co_open_base(&c->super, image_name);
+    HybridNewTier *tier = NULL;
+
+    if (!base) {
+        return NULL;
     }
-    if (base) {
-        if (hybrid_content_id(base)) {
-            memcpy(super->base_id, hybrid_content_id(base), HYBRID_DIGEST_SIZE);
-        }
-        bdrv_co_unref(base);
+    if (hybrid_content_id(base)) {
+        memcpy(c->super.base_id, hybrid_content_id(base), HYBRID_DIGEST_SIZE);
     }
+    WITH_GRAPH_RDLOCK_GUARD() {
+        tier = hybrid_inherited_tier(c->home_path, base->opaque);
+    }
+    bdrv_co_unref(base);
+    return tier;
 }
 
 static bool describe_home(Creation *c, Error **errp)
@@ -148,27 +166,58 @@ static bool describe_home(Creation *c, Error **errp)
                               errp);
 }
 
-static int coroutine_fn GRAPH_UNLOCKED co_prepare(Creation *c, Error **errp)
+static int coroutine_fn GRAPH_UNLOCKED
+co_open_tier(Creation *c, unsigned level, const HybridNewTier *options,
+             Error **errp)
+{
+    return hybrid_new_tier_co_open(&c->tiers[level], &c->super.tiers[level],
+                                   level, options, c->home_path, &c->old, errp);
+}
+
+/* A snapshot must not fail for a tier that nobody has asked for. */
+static void coroutine_fn GRAPH_UNLOCKED
+co_open_inherited_tier(Creation *c, const HybridNewTier *options)
+{
+    Error *err = NULL;
+
+    if (co_open_tier(c, HYBRID_LEVEL_FAST, options, &err) < 0) {
+        warn_reportf_err(err, "The new layer gets no fast tier: ");
+        hybrid_new_file_co_close(&c->tiers[HYBRID_LEVEL_FAST], false);
+        c->super.tiers[HYBRID_LEVEL_FAST] = (HybridLink) { 0 };
+    }
+}
+
+static bool says_no_tier(const HybridNewTier *tier)
+{
+    return tier->filename && !*tier->filename && !tier->node && !tier->has_size;
+}
+
+static int coroutine_fn GRAPH_UNLOCKED
+co_prepare(Creation *c, const char *image_name, Error **errp)
 {
     const HybridNewTier *tiers[HYBRID_LEVELS] = {
         c->options->ram, c->options->fast, c->options->warm,
         c->options->archive,
     };
+    g_autoptr(HybridNewTier) inherited = NULL;
     g_autoptr(HybridNewTier) usual = NULL;
-    int ret = describe_home(c, errp) ? 0 : -EINVAL;
+    int ret = 0;
 
-    if (ret == 0 && !tiers[HYBRID_LEVEL_FAST]) {
-        ret = hybrid_default_tier(c->home_path, &usual, errp) ? 0 : -EINVAL;
-        tiers[HYBRID_LEVEL_FAST] = usual;
+    if (!describe_home(c, errp) ||
+        (!c->options->fast &&
+         !hybrid_default_tier(c->home_path, &usual, errp))) {
+        return -EINVAL;
     }
+    tiers[HYBRID_LEVEL_FAST] = c->options->fast ?: usual;
+    inherited = co_ask_base(c, image_name);
     hybrid_find_predecessor(&c->old, c->home_path);
     for (unsigned level = 0; level < HYBRID_LEVELS && ret == 0; level++) {
-        if (tiers[level]) {
-            ret = hybrid_new_tier_co_open(&c->tiers[level],
-                                          &c->super.tiers[level], level,
-                                          tiers[level], c->home_path, &c->old,
-                                          errp);
+        if (tiers[level] && !says_no_tier(tiers[level])) {
+            ret = co_open_tier(c, level, tiers[level], errp);
         }
+    }
+    if (ret == 0 && inherited && !tiers[HYBRID_LEVEL_FAST]) {
+        co_open_inherited_tier(c, inherited);
     }
     return ret;
 }
@@ -187,7 +236,6 @@ static int coroutine_fn GRAPH_UNLOCKED co_write(Creation *c, Error **errp)
             return -ENOSPC;
         }
     }
-    co_record_base_id(&c->super, c->home_path ? c->home_path : home->filename);
     for (unsigned level = 0; level < HYBRID_LEVELS && ret == 0; level++) {
         HybridNewFile *file = &c->tiers[level];
 
@@ -195,10 +243,12 @@ static int coroutine_fn GRAPH_UNLOCKED co_write(Creation *c, Error **errp)
             hybrid_super_init(super, c->super.image_id, &c->super.tiers[level]);
             super->codec = c->super.codec;
             WITH_GRAPH_RDLOCK_GUARD() {
-                hybrid_note_paths(super, c->home_path,
-                                  hybrid_host_path(blk_bs(file->blk)));
+                g_autofree char *path = hybrid_host_path(blk_bs(file->blk));
+
+                hybrid_note_paths(super, home, c->home_path, path);
                 hybrid_warn_if_exposed(home, blk_bs(file->blk));
             }
+            hybrid_new_file_co_match(file, home);
             ret = hybrid_new_file_co_format(file, super, errp);
         }
     }
@@ -216,6 +266,7 @@ static int coroutine_fn GRAPH_UNLOCKED co_finish(Creation *c, int ret)
         hybrid_new_file_co_close(&c->tiers[level], ret == 0);
     }
     hybrid_new_file_co_close(&c->home, ret == 0);
+    g_free(c->home_path);
     return ret;
 }
 
@@ -232,7 +283,8 @@ int coroutine_fn hybrid_co_create(BlockdevCreateOptions *options, Error **errp)
         WITH_GRAPH_RDLOCK_GUARD() {
             c->home_path = hybrid_host_path(blk_bs(c->home.blk));
         }
-        ret = co_prepare(c, errp);
+        ret = co_prepare(c, c->home_path ?: blk_bs(c->home.blk)->filename,
+                         errp);
     }
     return co_finish(c, ret < 0 ? ret : co_write(c, errp));
 }
@@ -279,12 +331,13 @@ static BlockdevCreateOptions *convert_options(QemuOpts *opts, Error **errp)
 }
 
 /* The local path in a name that the user has typed, or NULL. */
-static const char *local_path(const char *filename)
+static char *local_path(const char *filename)
 {
     const char *path = filename;
 
     return !path_has_protocol(filename) || strstart(filename, "file:", &path) ||
-           strstart(filename, "host_device:", &path) ? path : NULL;
+           strstart(filename, "host_device:", &path) ?
+           hybrid_real_path(path) : NULL;
 }
 
 int coroutine_fn hybrid_co_create_opts(BlockDriver *drv, const char *filename,
@@ -303,7 +356,7 @@ int coroutine_fn hybrid_co_create_opts(BlockDriver *drv, const char *filename,
     c->home.created = c->home_path &&
                       !g_file_test(c->home_path, G_FILE_TEST_EXISTS);
 
-    ret = co_prepare(c, errp);
+    ret = co_prepare(c, filename, errp);
     if (ret == 0) {
         ret = hybrid_co_create_file(filename, opts, errp);
     }

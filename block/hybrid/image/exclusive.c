@@ -17,11 +17,10 @@
 static GRAPH_RDLOCK char *writer_name(BDRVHybridState *s)
 {
     BlockDriverState *bs = hybrid_protocol(s->bs);
-    const char *path = hybrid_host_path(bs);
     g_autofree char *file = NULL;
     struct stat st;
 
-    if (!path || stat(path, &st) < 0) {
+    if (!hybrid_host_stat(bs, &st)) {
         file = g_strdup(bs->filename);
     } else if (S_ISBLK(st.st_mode)) {
         file = g_strdup_printf("%ju", (uintmax_t)st.st_rdev);

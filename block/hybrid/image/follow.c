@@ -55,7 +55,7 @@ co_tiers_have_moved(BDRVHybridState *s, unsigned first_level)
 }
 
 static int coroutine_fn GRAPH_RDLOCK
-co_load_home_once(BDRVHybridState *s, Error **errp)
+co_load_home_once(BDRVHybridState *s, HybridLoadMode mode, Error **errp)
 {
     int ret;
 
@@ -63,8 +63,13 @@ co_load_home_once(BDRVHybridState *s, Error **errp)
         hybrid_store_unload(&s->home);
     }
     ret = hybrid_store_co_read_super(&s->home, errp);
-    return ret < 0 ? ret :
-           hybrid_store_co_load(&s->home, s->tuning.salvage, errp);
+    return ret < 0 ? ret : hybrid_store_co_load(&s->home, mode, errp);
+}
+
+static int coroutine_fn GRAPH_RDLOCK
+co_load_outline_once(BDRVHybridState *s, Error **errp)
+{
+    return co_load_home_once(s, HYBRID_LOAD_OUTLINE, errp);
 }
 
 /*
@@ -87,7 +92,8 @@ co_load_all_once(BDRVHybridState *s, Error **errp)
         has_tiers = true;
     }
     if (ret == 0 && has_tiers && co_has_moved(&s->home)) {
-        ret = co_load_home_once(s, errp);
+        ret = co_load_home_once(s, s->tuning.salvage ? HYBRID_LOAD_SALVAGE :
+                                                       HYBRID_LOAD_WHOLE, errp);
         if (ret == 0 && co_tiers_have_moved(s, HYBRID_LEVEL_ARCHIVE)) {
             error_setg(errp, "'%s' changes too fast to be read",
                        hybrid_store_name(&s->home));
@@ -121,9 +127,9 @@ int coroutine_fn hybrid_follower_co_load(BDRVHybridState *s, Error **errp)
     return co_keep_trying(s, co_load_all_once, errp);
 }
 
-int coroutine_fn hybrid_follower_co_load_home(BDRVHybridState *s, Error **errp)
+int coroutine_fn hybrid_follower_co_load_outline(BDRVHybridState *s)
 {
-    return co_keep_trying(s, co_load_home_once, errp);
+    return co_keep_trying(s, co_load_outline_once, NULL);
 }
 
 typedef struct Place {
@@ -138,7 +144,7 @@ static GArray *list_places(BDRVHybridState *s, HybridSpan span)
     GArray *places = g_array_new(false, false, sizeof(Place));
 
     QEMU_LOCK_GUARD(&s->lock);
-    while (s->readable && span.count) {
+    while (hybrid_is_loaded(s) && span.count) {
         HybridSource source = hybrid_locate_below(s, span);
         Place place = { { span.block, source.run.count }, source.store,
                         source.run.host_block };
@@ -155,7 +161,7 @@ static GArray *list_places(BDRVHybridState *s, HybridSpan span)
 static bool places_still_hold(BDRVHybridState *s, GArray *places)
 {
     QEMU_LOCK_GUARD(&s->lock);
-    for (unsigned i = 0; s->readable && i < places->len; i++) {
+    for (unsigned i = 0; hybrid_is_loaded(s) && i < places->len; i++) {
         const Place *place = &g_array_index(places, Place, i);
         HybridSource now = hybrid_locate_below(s, place->span);
 
@@ -165,7 +171,7 @@ static bool places_still_hold(BDRVHybridState *s, GArray *places)
             return false;
         }
     }
-    return s->readable;
+    return hybrid_is_loaded(s);
 }
 
 /* Called with the follower's lock held for writing. */
@@ -190,12 +196,6 @@ static int coroutine_fn GRAPH_RDLOCK co_catch_up(BDRVHybridState *s)
     return ret < 0 ? -EIO : 0;
 }
 
-static int coroutine_fn GRAPH_RDLOCK co_read(BDRVHybridState *s, HybridIo io)
-{
-    return hybrid_co_preadv_part(s->bs, io.offset, io.bytes, io.qiov,
-                                 io.qiov_offset, 0);
-}
-
 /* Reads once more, so that the damage is reported if it is still there. */
 static int coroutine_fn GRAPH_RDLOCK
 co_confirm_failure(BDRVHybridState *s, HybridIo io)
@@ -203,7 +203,7 @@ co_confirm_failure(BDRVHybridState *s, HybridIo io)
     int ret;
 
     qatomic_set(&s->follower.is_current, true);
-    ret = co_read(s, io);
+    ret = hybrid_co_read(s, io);
     qatomic_set(&s->follower.is_current, false);
     return ret < 0 ? ret : -EAGAIN;
 }
@@ -220,9 +220,9 @@ static int coroutine_fn GRAPH_RDLOCK co_try(BDRVHybridState *s, HybridIo io)
     qemu_co_rwlock_rdlock(&f->lock);
     loads = f->loads;
     places = list_places(s, hybrid_io_span(io));
-    ret = co_read(s, io);
+    ret = hybrid_co_read(s, io);
     moved = hybrid_follows_writer(s) &&
-            (!s->readable || co_has_moved(&s->home) ||
+            (!hybrid_is_loaded(s) || co_has_moved(&s->home) ||
              co_tiers_have_moved(s, ret < 0 ? 0 : HYBRID_LEVEL_ARCHIVE));
     qemu_co_rwlock_unlock(&f->lock);
     if (!moved && ret == 0) {
@@ -232,7 +232,7 @@ static int coroutine_fn GRAPH_RDLOCK co_try(BDRVHybridState *s, HybridIo io)
     /* Any load that began after the read will do. */
     qemu_co_rwlock_wrlock(&f->lock);
     if (!hybrid_follows_writer(s)) {
-        ret = co_read(s, io);
+        ret = hybrid_co_read(s, io);
     } else if (!moved) {
         ret = f->loads == loads ? co_confirm_failure(s, io) : -EAGAIN;
     } else if (f->loads == loads && co_catch_up(s) < 0) {
@@ -244,19 +244,10 @@ static int coroutine_fn GRAPH_RDLOCK co_try(BDRVHybridState *s, HybridIo io)
     return ret;
 }
 
-int coroutine_fn
-hybrid_co_preadv_checked(BlockDriverState *bs, int64_t offset, int64_t bytes,
-                         QEMUIOVector *qiov, size_t qiov_offset,
-                         BdrvRequestFlags flags)
+int coroutine_fn hybrid_follower_co_read(BDRVHybridState *s, HybridIo rest)
 {
-    BDRVHybridState *s = bs->opaque;
-    HybridIo rest = { offset, bytes, qiov, qiov_offset };
-    uint64_t step = bytes;
+    uint64_t step = rest.bytes;
 
-    if (!hybrid_follows_writer(s)) {
-        return hybrid_co_preadv_part(bs, offset, bytes, qiov, qiov_offset,
-                                     flags);
-    }
     for (unsigned failures = 0; rest.bytes && failures < MAX_READS;) {
         HybridIo after = rest;
         int ret = co_try(s, hybrid_io_take(&after, rest.offset + step));

@@ -12,14 +12,11 @@
 int coroutine_fn GRAPH_RDLOCK
 hybrid_follower_co_load(BDRVHybridState *s, Error **errp);
 
-/* The same for home alone. */
+/* The same for what describes home, without its map. */
 int coroutine_fn GRAPH_RDLOCK
-hybrid_follower_co_load_home(BDRVHybridState *s, Error **errp);
+hybrid_follower_co_load_outline(BDRVHybridState *s);
 
-/* Serves every read, and adds nothing unless the node follows a writer. */
 int coroutine_fn GRAPH_RDLOCK
-hybrid_co_preadv_checked(BlockDriverState *bs, int64_t offset, int64_t bytes,
-                         QEMUIOVector *qiov, size_t qiov_offset,
-                         BdrvRequestFlags flags);
+hybrid_follower_co_read(BDRVHybridState *s, HybridIo io);
 
 #endif

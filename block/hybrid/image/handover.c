@@ -77,7 +77,7 @@ static void save_popular_set(BDRVHybridState *s)
 void hybrid_leave_popular_set(BDRVHybridState *s)
 {
     QEMU_LOCK_GUARD(&s->lock);
-    if (s->writing && !s->mover.handing_over) {
+    if (hybrid_is_writing(s) && !s->mover.handing_over) {
         save_popular_set(s);
     }
 }
@@ -89,7 +89,7 @@ bool hybrid_control_hand_over(BlockDriverState *bs, bool begin)
     bool changed;
 
     QEMU_LOCK_GUARD(&s->lock);
-    if (!s->writing || !s->has_fast_tier) {
+    if (!hybrid_is_writing(s) || !s->has_fast_tier) {
         m->handing_over = false;
         return false;
     }
@@ -172,7 +172,7 @@ int64_t coroutine_fn hybrid_co_warm_up_step(BDRVHybridState *s)
     HybridSpan span = { 0 };
 
     QEMU_LOCK_GUARD(&s->lock);
-    hybrid_base_check(s);
+    hybrid_base_check_if_attached(s);
     if (has_room(s->pin_tier)) {
         span = next_missing(s);
     }

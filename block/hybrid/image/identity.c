@@ -22,7 +22,7 @@ char *hybrid_resolve_path(const char *home_path, const char *path, Error **errp)
 
     if (g_path_is_absolute(path)) {
         resolved = g_strdup(path);
-    } else if (home_path && !g_str_has_prefix(home_path, FDSET)) {
+    } else if (home_path) {
         folder = g_path_get_dirname(home_path);
         resolved = g_build_filename(folder, path, NULL);
     } else {
@@ -86,44 +86,75 @@ int hybrid_peek_super(const char *path, HybridSuper *super, Error **errp)
     return 0;
 }
 
+char *hybrid_find_path(BDRVHybridState *s, const char *path, Error **errp)
+{
+    g_autofree char *home_path = hybrid_store_path(&s->home);
+    g_autofree char *found = hybrid_resolve_path(home_path, path, errp);
+    g_autofree char *beside_link = NULL;
+    const char *name = hybrid_protocol(s->bs)->filename;
+
+    /* Images have been made with the tier beside a link to home. */
+    if (found && !g_file_test(found, G_FILE_TEST_EXISTS) &&
+        hybrid_is_file_at(s->bs, name)) {
+        beside_link = hybrid_resolve_path(name, path, NULL);
+    }
+    return beside_link && g_file_test(beside_link, G_FILE_TEST_EXISTS) ?
+           hybrid_real_path(beside_link) : g_steal_pointer(&found);
+}
+
+bool hybrid_tier_is_at_its_path(HybridTier *tier)
+{
+    const char *recorded = hybrid_tier_link(tier)->path;
+    g_autofree char *path = *recorded ? hybrid_find_path(tier->s, recorded,
+                                                         NULL) : NULL;
+
+    return hybrid_is_file_at(tier->child->bs, path);
+}
+
 static void note_path(char *out, const char *path)
 {
-    g_autofree char *real = path ? realpath(path, NULL) : NULL;
-
-    g_strlcpy(out, real && strlen(real) < HYBRID_PATH_SIZE ? real : "",
+    g_strlcpy(out, path && strlen(path) < HYBRID_PATH_SIZE ? path : "",
               HYBRID_PATH_SIZE);
 }
 
-void hybrid_note_paths(HybridSuper *super, const char *home_path,
-                       const char *tier_path)
+void hybrid_note_paths(HybridSuper *super, BlockDriverState *home,
+                       const char *home_path, const char *tier_path)
 {
     struct stat st;
+    uint64_t inode = hybrid_host_stat(home, &st) ? st.st_ino : 0;
 
-    note_path(super->home_path, home_path);
-    note_path(super->self.path, tier_path);
-    super->home_inode = home_path && stat(home_path, &st) == 0 ? st.st_ino : 0;
+    /* In a sandbox no path can be found, but the old ones are still true. */
+    if (home_path || !inode || inode != super->home_inode) {
+        note_path(super->home_path, home_path);
+        note_path(super->self.path, tier_path);
+    }
+    super->home_inode = inode;
 }
 
-bool hybrid_same_file(const char *a, const char *b)
+bool hybrid_tier_note_paths(HybridTier *tier)
 {
-    struct stat x, y;
+    g_autofree char *home_path = hybrid_store_path(&tier->s->home);
+    g_autofree char *tier_path = hybrid_store_path(&tier->store);
+    g_autofree HybridSuper *old = NULL;
+    HybridSuper *super = &tier->store.super;
 
-    if (!a || !b || stat(a, &x) < 0 || stat(b, &y) < 0) {
-        return false;
-    }
-    return S_ISBLK(x.st_mode) ? S_ISBLK(y.st_mode) && x.st_rdev == y.st_rdev :
-                                x.st_dev == y.st_dev && x.st_ino == y.st_ino;
+    QEMU_LOCK_GUARD(&tier->s->lock);
+    old = g_memdup2(super, sizeof(*super));
+    hybrid_note_paths(super, tier->s->bs, home_path, tier_path);
+    return super->home_inode != old->home_inode ||
+           strcmp(super->home_path, old->home_path) != 0 ||
+           strcmp(super->self.path, old->self.path) != 0;
 }
 
 /* The tier is where it was, and so is the file that it belonged to. */
-static bool has_another_home(const HybridSuper *super, const char *tier_path,
-                             const char *home_path)
+static bool GRAPH_RDLOCK
+has_another_home(const HybridSuper *super, const char *tier_path,
+                 BlockDriverState *home)
 {
     struct stat ours, theirs;
 
-    if (!home_path || stat(home_path, &ours) < 0 ||
-        stat(super->home_path, &theirs) < 0 ||
-        hybrid_same_file(home_path, super->home_path) ||
+    if (!hybrid_host_stat(home, &ours) || stat(super->home_path, &theirs) < 0 ||
+        hybrid_is_file_at(home, super->home_path) ||
         !hybrid_same_file(tier_path, super->self.path)) {
         return false;
     }
@@ -143,9 +174,7 @@ bool hybrid_tier_is_ours(HybridTier *tier, const HybridSuper *super,
                    HybridTierName_str(tier->level));
         return false;
     }
-    tier->is_foreign =
-        has_another_home(super, path,
-                         hybrid_host_path(hybrid_store_child(home)->bs));
+    tier->is_foreign = has_another_home(super, path, tier->s->bs);
     if (tier->is_foreign) {
         error_setg(errp, "'%s' belongs to '%s', of which this image is a copy",
                    path, super->home_path);

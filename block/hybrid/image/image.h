@@ -33,11 +33,20 @@ char *hybrid_resolve_path(const char *home_path, const char *path,
 /* Reads the superblock at a plain path, without QEMU's help or any lock. */
 int hybrid_peek_super(const char *path, HybridSuper *super, Error **errp);
 
-bool hybrid_same_file(const char *a, const char *b);
+/* Where @path, as @s records it, leads: from home's folder, if relative. */
+GRAPH_RDLOCK char *hybrid_find_path(BDRVHybridState *s, const char *path,
+                                    Error **errp);
 
-/* Records in a tier's superblock where it and its home are. */
-void hybrid_note_paths(HybridSuper *super, const char *home_path,
-                       const char *tier_path);
+/* Whether the path that home records leads to the file that is open. */
+bool GRAPH_RDLOCK hybrid_tier_is_at_its_path(HybridTier *tier);
+
+/* Records in a tier's superblock where it and its @home are. */
+void GRAPH_RDLOCK hybrid_note_paths(HybridSuper *super, BlockDriverState *home,
+                                    const char *home_path,
+                                    const char *tier_path);
+
+/* The same for an open tier.  Returns whether anything has changed. */
+bool GRAPH_RDLOCK hybrid_tier_note_paths(HybridTier *tier);
 
 /* Whether the tier with the superblock @super, at @path, is this image's. */
 bool GRAPH_RDLOCK hybrid_tier_is_ours(HybridTier *tier,
@@ -45,9 +54,6 @@ bool GRAPH_RDLOCK hybrid_tier_is_ours(HybridTier *tier,
                                       const char *path, Error **errp);
 
 /* attach.c */
-
-/* Options that open @path as a plain file or device, whatever it looks like. */
-QDict *hybrid_host_file_options(const char *path);
 
 /* For messages: a child that is a filter has no file name until it is asked. */
 void GRAPH_UNLOCKED hybrid_name_nodes(BlockDriverState *bs);
@@ -78,6 +84,9 @@ hybrid_co_start_writing(BDRVHybridState *s, Error **errp);
 /* Leaves the files as a close does; with @complete, home needs no tier. */
 int coroutine_fn GRAPH_RDLOCK
 hybrid_co_stop_writing(BDRVHybridState *s, bool complete, Error **errp);
+
+/* Stops without a write, and so leaves the files as a kill does. */
+void coroutine_fn hybrid_co_abandon_writing(BDRVHybridState *s);
 
 /* The tier that should take the writes; called with the image's lock. */
 HybridTier *hybrid_wanted_writer(BDRVHybridState *s);

@@ -53,11 +53,12 @@ co_open_by_name(HybridNewFile *file, const char *home_path, const char *name,
         return -EINVAL;
     }
     if (!g_file_test(file->path, G_FILE_TEST_EXISTS)) {
-        fd = qemu_create(file->path, O_WRONLY | O_EXCL, 0644, errp);
+        fd = qemu_create(file->path, O_WRONLY | O_EXCL, 0600, errp);
         if (fd < 0) {
             return -errno;
         }
         qemu_close(fd);
+        hybrid_sync_folder_of(file->path);
         file->created = true;
     }
     if (hybrid_same_file(file->path, home_path)) {
@@ -68,6 +69,15 @@ co_open_by_name(HybridNewFile *file, const char *home_path, const char *name,
         file, bdrv_co_open(NULL, NULL, hybrid_host_file_options(file->path),
                            BDRV_O_RDWR | BDRV_O_RESIZE | BDRV_O_PROTOCOL |
                            BDRV_O_UNMAP, errp), errp);
+}
+
+void coroutine_fn hybrid_new_file_co_match(HybridNewFile *file,
+                                           BlockDriverState *home)
+{
+    if (file->created) {
+        GRAPH_RDLOCK_GUARD();
+        hybrid_copy_access(blk_bs(file->blk), home);
+    }
 }
 
 static bool coroutine_fn co_has_fixed_length(HybridNewFile *file)
@@ -81,11 +91,37 @@ co_is_former_tier(HybridNewFile *file, const HybridPredecessor *old,
                   const HybridSuper *super)
 {
     BlockDriverState *bs = blk_bs(file->blk);
+    g_autofree char *path = NULL;
 
     GRAPH_RDLOCK_GUARD();
+    path = hybrid_host_path(bs);
     return old->tier &&
-           hybrid_tier_is_ours(old->tier, super,
-                               hybrid_host_path(bs) ?: bs->filename, NULL);
+           hybrid_tier_is_ours(old->tier, super, path ?: bs->filename, NULL);
+}
+
+/* A raw disk may well start with zeroes. */
+static bool coroutine_fn co_is_all_zeroes(BlockBackend *blk)
+{
+    g_autofree uint8_t *data = g_malloc(MiB);
+    int64_t length = blk_co_getlength(blk), bytes;
+
+    for (int64_t offset = 0; offset < length; offset += bytes) {
+        int status = blk_co_block_status_above(blk, NULL, offset,
+                                               length - offset, &bytes, NULL,
+                                               NULL);
+
+        if (status < 0) {
+            return false;
+        }
+        if (!(status & BDRV_BLOCK_ZERO)) {
+            bytes = MIN(bytes, MiB);
+            if (blk_co_pread(blk, offset, bytes, data, 0) < 0 ||
+                !buffer_is_zero(data, bytes)) {
+                return false;
+            }
+        }
+    }
+    return length >= 0;
 }
 
 static int coroutine_fn GRAPH_UNLOCKED
@@ -103,8 +139,9 @@ co_check_expendable(HybridNewFile *file, const HybridPredecessor *old,
         return ret;
     }
     if (hybrid_super_decode(super, area, &replicas)) {
-        if (buffer_is_zero(area, HYBRID_SUPER_AREA) ||
-            (!replicas && co_has_fixed_length(file))) {
+        if (co_has_fixed_length(file) ? !replicas :
+            buffer_is_zero(area, HYBRID_SUPER_AREA) &&
+            (old->force || co_is_all_zeroes(file->blk))) {
             return 0;
         }
         error_setg(errp, "'%s' holds data, and is not a tier", name);

@@ -42,6 +42,10 @@ hybrid_new_tier_co_open(HybridNewFile *file, HybridLink *link, unsigned level,
                         const HybridNewTier *options, const char *home_path,
                         const HybridPredecessor *old, Error **errp);
 
+/* Gives a tier that was created the owner and mode of its @home. */
+void coroutine_fn GRAPH_UNLOCKED
+hybrid_new_file_co_match(HybridNewFile *file, BlockDriverState *home);
+
 /* @device_size is UINT64_MAX for a file that can grow. */
 bool hybrid_check_tier_size(unsigned level, uint64_t size, uint64_t device_size,
                             Error **errp);

@@ -119,7 +119,7 @@ co_open_for_writing(HybridStore *store, Error **errp)
     int ret = hybrid_store_co_read_super(store, errp);
 
     if (ret == 0) {
-        ret = hybrid_store_co_load(store, false, errp);
+        ret = hybrid_store_co_load(store, HYBRID_LOAD_WHOLE, errp);
     }
     if (ret < 0) {
         return ret;

@@ -71,13 +71,13 @@ co_zero_tail(BDRVHybridState *s, uint64_t size, bool hide_base)
         return 0;
     }
     if (!hide_base) {
-        ret = hybrid_co_preadv_part(s->bs, size, qiov.size, &qiov, 0, 0);
+        ret = hybrid_co_read(s, (HybridIo) { size, qiov.size, &qiov });
         if (ret < 0 || buffer_is_zero(tail, qiov.size)) {
             return ret;
         }
     }
     memset(tail, 0, qiov.size);
-    return hybrid_co_pwritev_part(s->bs, size, qiov.size, &qiov, 0, 0);
+    return hybrid_co_write(s, (HybridIo) { size, qiov.size, &qiov });
 }
 
 static int coroutine_fn GRAPH_RDLOCK
@@ -174,7 +174,8 @@ int coroutine_fn hybrid_co_truncate(BlockDriverState *bs, int64_t size,
 static int coroutine_fn GRAPH_RDLOCK
 co_make_empty(BDRVHybridState *s, void *opaque, Error **errp)
 {
-    return co_clear_durably(s, blocks_between(0, hybrid_disk_size(s)),
+    return hybrid_co_start_writing(s, errp) ?:
+           co_clear_durably(s, blocks_between(0, hybrid_disk_size(s)),
                             HYBRID_RUN_ABSENT);
 }
 

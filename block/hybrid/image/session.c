@@ -17,9 +17,11 @@
 #include "block/hybrid/image/exposure.h"
 #include "block/hybrid/image/handover.h"
 #include "block/hybrid/image/image.h"
+#include "block/hybrid/image/life.h"
 #include "block/hybrid/last-run.h"
 #include "block/hybrid/mover/mover.h"
 #include "block/hybrid/stack/stack.h"
+#include "block/hybrid/store/resume.h"
 
 /* Its superblock can be written. */
 static bool is_working(const HybridTier *tier)
@@ -91,8 +93,7 @@ co_give_token(HybridTier *tier, bool writing)
     HybridLink *link = hybrid_tier_link(tier);
     int ret;
 
-    hybrid_note_paths(super, hybrid_host_path(tier->s->bs),
-                      hybrid_host_path(tier->child->bs));
+    hybrid_tier_note_paths(tier);
     super->autoclear &= HYBRID_KNOWN_AUTOCLEAR;
     super->flags = writing ? HYBRID_STORE_OPEN : 0;
     super->self.flags = link_flags(tier, writing);
@@ -198,6 +199,11 @@ co_renew_links(BDRVHybridState *s, bool writing, Error **errp)
                          hybrid_store_name(culprit));
     }
     s->writer_loose = false;
+    if (ret == 0) {
+        QEMU_LOCK_GUARD(&s->lock);
+        hybrid_resume_keep(s->resume, writing ? &s->home : NULL,
+                           writing && s->writer ? &s->writer->store : NULL);
+    }
     return ret;
 }
 
@@ -236,10 +242,10 @@ int coroutine_fn hybrid_co_start_writing(BDRVHybridState *s, Error **errp)
     int ret;
 
     QEMU_LOCK_GUARD(&s->session_lock);
-    if (s->writing) {
+    if (hybrid_is_writing(s)) {
         return 0;
     }
-    if (!s->readable || !bdrv_is_writable(s->bs)) {
+    if (s->life != HYBRID_LIFE_READING || !bdrv_is_writable(s->bs)) {
         error_setg(errp, "The image is not open for writing");
         return -EPERM;
     }
@@ -261,8 +267,7 @@ int coroutine_fn hybrid_co_start_writing(BDRVHybridState *s, Error **errp)
     if (ret == 0) {
         QEMU_LOCK_GUARD(&s->lock);
         s->writer_armed = s->writer;
-        qatomic_store_release(&s->writing, true);
-        hybrid_mover_start(s);
+        hybrid_life_move(s, HYBRID_LIFE_READY);
     }
     return ret;
 }
@@ -300,16 +305,42 @@ static int coroutine_fn GRAPH_RDLOCK co_commit_everything(BDRVHybridState *s)
     return ret;
 }
 
+static void coroutine_fn co_begin_stopping(BDRVHybridState *s)
+{
+    WITH_QEMU_LOCK_GUARD(&s->lock) {
+        hybrid_life_move(s, HYBRID_LIFE_STOPPING);
+    }
+    hybrid_mover_co_stop(s);
+}
+
+static void end_stopping(BDRVHybridState *s)
+{
+    QEMU_LOCK_GUARD(&s->lock);
+    hybrid_life_move(s, HYBRID_LIFE_READING);
+    s->writer_armed = false;
+    s->mover.want_complete = false;
+    s->mover.handing_over = false;
+    s->mover.commits_wanted = 0;
+}
+
+void coroutine_fn hybrid_co_abandon_writing(BDRVHybridState *s)
+{
+    if (hybrid_is_writing(s)) {
+        co_begin_stopping(s);
+        end_stopping(s);
+    }
+}
+
 int coroutine_fn
 hybrid_co_stop_writing(BDRVHybridState *s, bool complete, Error **errp)
 {
     int ret = 0;
 
     QEMU_LOCK_GUARD(&s->session_lock);
-    if (!s->writing) {
+    if (!hybrid_is_writing(s)) {
         return 0;
     }
-    hybrid_mover_co_stop(s);
+    co_begin_stopping(s);
     while (hybrid_co_promote_step(s)) {
         /* What a boot has just read is worth the wait. */
     }
@@ -317,6 +348,9 @@ hybrid_co_stop_writing(BDRVHybridState *s, bool complete, Error **errp)
         hybrid_pins_end_boot(s, HYBRID_BOOT_INTERRUPTED);
     }
     ret = hybrid_store_co_fence(&s->home);
+    if (ret == 0) {
+        ret = hybrid_co_last_lookout(s);
+    }
     if (ret == 0 && complete) {
         ret = hybrid_co_write_back_all(s);
     }
@@ -328,17 +362,11 @@ hybrid_co_stop_writing(BDRVHybridState *s, bool complete, Error **errp)
         error_setg_errno(errp, -ret, "Could not save all changes to '%s'",
                          hybrid_store_name(&s->home));
         QEMU_LOCK_GUARD(&s->lock);
-        hybrid_mover_start(s);
+        hybrid_life_move(s, HYBRID_LIFE_READY);
         return ret;
     }
 
-    WITH_QEMU_LOCK_GUARD(&s->lock) {
-        qatomic_set(&s->writing, false);
-        s->writer_armed = false;
-        s->mover.want_complete = false;
-        s->mover.handing_over = false;
-        s->mover.commits_wanted = 0;
-    }
+    end_stopping(s);
     ret = hybrid_bitmaps_co_store(s, errp);
     if (ret == 0) {
         ret = co_renew_links(s, false, errp);
@@ -365,12 +393,13 @@ int coroutine_fn hybrid_co_renew_roles(BDRVHybridState *s, Error **errp)
     }
     ret = co_renew_links(s, true, errp);
     if (ret < 0) {
-        hybrid_mover_co_stop(s);
+        hybrid_co_abandon_writing(s);
+        hybrid_life_settle_later(s);
+        return ret;
     }
     QEMU_LOCK_GUARD(&s->lock);
-    s->writer_armed = ret == 0 && s->writer;
-    qatomic_set(&s->writing, ret == 0);
-    return ret;
+    s->writer_armed = s->writer;
+    return 0;
 }
 
 int coroutine_fn hybrid_co_arm_writer(BDRVHybridState *s)

@@ -16,6 +16,9 @@ static BlockDriverState *find_node(const char *node_name, Error **errp)
         error_setg(errp, "Node '%s' is not in hybrid format", node_name);
         return NULL;
     }
+    if (bs) {
+        hybrid_control(bs)->settle(bs);
+    }
     return bs;
 }
 

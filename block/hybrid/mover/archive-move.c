@@ -222,6 +222,21 @@ HybridStep *hybrid_recall_step(BDRVHybridState *s)
            co_recall : NULL;
 }
 
+int coroutine_fn hybrid_co_recall_all(BDRVHybridState *s)
+{
+    for (;;) {
+        co_recall(s);
+
+        QEMU_LOCK_GUARD(&s->lock);
+        if (!recall_is_due(s)) {
+            return 0;
+        }
+        if (s->upkeep->archive.recalling.error) {
+            return -EIO;
+        }
+    }
+}
+
 /* Takes the blocks that it has stored out of @e. */
 static int coroutine_fn GRAPH_RDLOCK
 co_archive_chunk(BDRVHybridState *s, Extent *e, unsigned first, void *packed)

@@ -2,9 +2,9 @@
 /*
  * The mover: when background work runs, and which
  *
- * Each lane is a coroutine that takes one short step after another, and exits
- * when it finds nothing to do.  A step holds the graph lock and counts as in
- * flight.  The clock ticks only while something is unsettled.
+ * Each lane takes one short step after another, until it finds nothing to do.
+ * A step is a coroutine in the node's thread, holds the graph lock and counts
+ * as in flight.  The clock ticks only while something is unsettled.
  */
 
 #include "qemu/osdep.h"
@@ -21,6 +21,7 @@
 #include "block/hybrid/stack/stack.h"
 
 #define TICK_MS         100
+#define LOOKOUT_MS      1000
 #define MAX_BACKOFF_MS  60000
 
 static int64_t now_ms(void)
@@ -28,9 +29,11 @@ static int64_t now_ms(void)
     return qemu_clock_get_ms(QEMU_CLOCK_REALTIME);
 }
 
-void hybrid_mover_keep_ticking(HybridMover *m)
+void hybrid_mover_keep_ticking(BDRVHybridState *s)
 {
-    if (m->enabled && !m->ticking) {
+    HybridMover *m = &s->mover;
+
+    if (!m->ticking && s->life == HYBRID_LIFE_WRITING) {
         m->ticking = true;
         timer_mod_anticipate(m->timer, now_ms() + TICK_MS);
     }
@@ -243,6 +246,9 @@ static HybridStep *choose_slow_step(BDRVHybridState *s)
         return NULL;
     }
     m->not_before_ms = 0;
+    if (m->lookout_due) {
+        return hybrid_co_lookout_step;
+    }
     if (writer_has_failed(s)) {
         hybrid_pace_allows(s, HYBRID_WORK_URGENT);
         return co_rescue;
@@ -316,17 +322,21 @@ static void note_result(BDRVHybridState *s, int64_t result)
 static bool coroutine_fn co_take_step(HybridLane *lane)
 {
     BDRVHybridState *s = lane->s;
-    HybridMover *m = &s->mover;
     HybridStep *step = NULL;
     int64_t result;
 
     GRAPH_RDLOCK_GUARD();
     WITH_QEMU_LOCK_GUARD(&s->lock) {
         lane->woken = false;
-        if (m->enabled && !m->drained) {
-            step = lane == &m->lanes[HYBRID_LANE_FAST] ? choose_fast_step(s) :
-                                                         choose_slow_step(s);
+        if (!hybrid_may_move(s)) {
+            return false;
         }
+        /* The node may have moved since this was scheduled. */
+        if (bdrv_get_aio_context(s->bs) != qemu_get_current_aio_context()) {
+            return true;
+        }
+        step = lane == &s->mover.lanes[HYBRID_LANE_FAST] ? choose_fast_step(s) :
+                                                           choose_slow_step(s);
         if (!step) {
             return false;
         }
@@ -342,23 +352,28 @@ static bool coroutine_fn co_take_step(HybridLane *lane)
     return true;
 }
 
+static void coroutine_fn lane_entry(void *opaque);
+
+/* Only a node that is drained changes its thread. */
+static void schedule_step(HybridLane *lane)
+{
+    aio_co_schedule(bdrv_get_aio_context(lane->s->bs),
+                    qemu_coroutine_create(lane_entry, lane));
+}
+
+/* A step may do no I/O; requests and the monitor get a turn before the next. */
 static void coroutine_fn lane_entry(void *opaque)
 {
     HybridLane *lane = opaque;
     BDRVHybridState *s = lane->s;
+    bool goes_on = co_take_step(lane);
 
-    for (;;) {
-        if (!co_take_step(lane)) {
-            QEMU_LOCK_GUARD(&s->lock);
-            if (!lane->woken) {
-                lane->running = false;
-                qemu_co_queue_restart_all(&s->mover.lane_stopped);
-                return;
-            }
-        }
-        /* A step may do no I/O; requests and the monitor get their turn. */
-        aio_co_schedule(qemu_get_current_aio_context(), qemu_coroutine_self());
-        qemu_coroutine_yield();
+    QEMU_LOCK_GUARD(&s->lock);
+    if ((goes_on || lane->woken) && hybrid_may_move(s)) {
+        schedule_step(lane);
+    } else {
+        lane->running = false;
+        qemu_co_queue_restart_all(&s->mover.lane_stopped);
     }
 }
 
@@ -371,14 +386,13 @@ void hybrid_mover_wake(BDRVHybridState *s, unsigned index)
             tier->just_tended = false;
         }
     }
-    if (!s->mover.enabled || s->mover.drained) {
+    if (!hybrid_may_move(s)) {
         return;
     }
     lane->woken = true;
     if (!lane->running) {
         lane->running = true;
-        aio_co_schedule(bdrv_get_aio_context(s->bs),
-                        qemu_coroutine_create(lane_entry, lane));
+        schedule_step(lane);
     }
 }
 
@@ -386,14 +400,14 @@ void hybrid_mover_wake_all(BDRVHybridState *s)
 {
     hybrid_mover_wake(s, HYBRID_LANE_FAST);
     hybrid_mover_wake(s, HYBRID_LANE_SLOW);
-    hybrid_mover_keep_ticking(&s->mover);
+    hybrid_mover_keep_ticking(s);
 }
 
 void hybrid_mover_note_request(BDRVHybridState *s)
 {
     s->requests++;
     s->mover.idle = false;
-    hybrid_mover_keep_ticking(&s->mover);
+    hybrid_mover_keep_ticking(s);
 }
 
 void hybrid_mover_note_dirty(BDRVHybridState *s)
@@ -405,18 +419,16 @@ void hybrid_mover_note_dirty(BDRVHybridState *s)
     }
 }
 
-bool hybrid_control_writeback(BlockDriverState *bs, Error **errp)
+void hybrid_mover_complete_home(BDRVHybridState *s)
 {
-    BDRVHybridState *s = bs->opaque;
-
-    QEMU_LOCK_GUARD(&s->lock);
-    if (!hybrid_require_writing(s, errp)) {
-        return false;
-    }
     s->mover.want_complete = true;
     s->mover.not_before_ms = 0;
     hybrid_mover_wake_all(s);
-    return true;
+}
+
+bool hybrid_mover_is_completing(BDRVHybridState *s)
+{
+    return (s->mover.want_complete || writer_has_failed(s)) && !s->mover.error;
 }
 
 uint64_t hybrid_mover_pending(BDRVHybridState *s)
@@ -424,7 +436,7 @@ uint64_t hybrid_mover_pending(BDRVHybridState *s)
     HybridMover *m = &s->mover;
     uint64_t blocks = m->fill_blocks + hybrid_orders_pending(s);
 
-    if (!m->enabled) {
+    if (s->life != HYBRID_LIFE_WRITING) {
         return 0;
     }
     blocks += s->tuning.mover_paused ? 0 :
@@ -450,8 +462,12 @@ static void tick(void *opaque)
 
     QEMU_LOCK_GUARD(&s->lock);
     m->ticking = false;
-    if (!m->enabled) {
+    if (s->life != HYBRID_LIFE_WRITING) {
         return;
+    }
+    if (now >= m->next_lookout_ms) {
+        m->next_lookout_ms = now + LOOKOUT_MS;
+        m->lookout_due = true;
     }
     if (s->requests != m->requests_seen) {
         m->requests_seen = s->requests;
@@ -472,7 +488,7 @@ static void tick(void *opaque)
     hybrid_mover_wake(s, HYBRID_LANE_FAST);
     hybrid_mover_wake(s, HYBRID_LANE_SLOW);
     if (!m->idle || s->pins.boot.system_is_up) {
-        hybrid_mover_keep_ticking(m);
+        hybrid_mover_keep_ticking(s);
     }
 }
 
@@ -480,10 +496,10 @@ void hybrid_mover_start(BDRVHybridState *s)
 {
     HybridMover *m = &s->mover;
 
-    m->enabled = true;
+    m->next_lookout_ms = now_ms() + LOOKOUT_MS;
     m->idle = false;
     m->last_request_ms = now_ms();
-    hybrid_mover_keep_ticking(m);
+    hybrid_mover_keep_ticking(s);
 }
 
 void coroutine_fn hybrid_mover_co_stop(BDRVHybridState *s)
@@ -491,7 +507,6 @@ void coroutine_fn hybrid_mover_co_stop(BDRVHybridState *s)
     HybridMover *m = &s->mover;
 
     QEMU_LOCK_GUARD(&s->lock);
-    m->enabled = false;
     while (m->lanes[HYBRID_LANE_FAST].running ||
            m->lanes[HYBRID_LANE_SLOW].running) {
         qemu_co_queue_wait(&m->lane_stopped, &s->lock);
@@ -507,7 +522,7 @@ void hybrid_drain_begin(BlockDriverState *bs)
     /* A node can be drained before its driver has opened it. */
     if (s->control) {
         QEMU_LOCK_GUARD(&s->lock);
-        s->mover.drained = true;
+        s->drained = true;
     }
 }
 
@@ -517,9 +532,9 @@ void hybrid_drain_end(BlockDriverState *bs)
 
     if (s->control) {
         QEMU_LOCK_GUARD(&s->lock);
-        s->mover.drained = false;
+        s->drained = false;
         s->base.checked = false;
-        hybrid_mover_keep_ticking(&s->mover);
+        hybrid_mover_keep_ticking(s);
     }
 }
 
@@ -530,7 +545,6 @@ void hybrid_mover_init(BDRVHybridState *s)
     m->timer = aio_timer_new(qemu_get_aio_context(), QEMU_CLOCK_REALTIME,
                              SCALE_MS, tick, s);
     m->cleaning = g_array_new(false, false, sizeof(uint32_t));
-    m->drained = s->bs->quiesce_counter;
     hybrid_turns_init(s);
     ratelimit_init(&m->rate);
     qemu_co_mutex_init(&m->write_back_lock);

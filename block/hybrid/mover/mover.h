@@ -14,12 +14,12 @@
 /* mover.c */
 
 /* These run in the main loop, without the image's lock. */
-bool hybrid_control_writeback(BlockDriverState *bs, Error **errp);
 void hybrid_mover_init(BDRVHybridState *s);
 void hybrid_mover_destroy(BDRVHybridState *s);
 void hybrid_drain_begin(BlockDriverState *bs);
 void hybrid_drain_end(BlockDriverState *bs);
 
+/* These follow a move of the node's life, into writing and out of it. */
 void hybrid_mover_start(BDRVHybridState *s);
 void coroutine_fn hybrid_mover_co_stop(BDRVHybridState *s);
 void hybrid_mover_wake(BDRVHybridState *s, unsigned lane);
@@ -29,7 +29,11 @@ void hybrid_mover_wake_all(BDRVHybridState *s);
 void hybrid_mover_note_request(BDRVHybridState *s);
 void hybrid_mover_note_dirty(BDRVHybridState *s);
 
-void hybrid_mover_keep_ticking(HybridMover *m);
+void hybrid_mover_keep_ticking(BDRVHybridState *s);
+
+/* Has everything written back.  The second is false after an error too. */
+void hybrid_mover_complete_home(BDRVHybridState *s);
+bool hybrid_mover_is_completing(BDRVHybridState *s);
 
 /*
  * Room for an extent and a chunk, for the holder of the write-back lock.  It is
@@ -55,6 +59,14 @@ void coroutine_fn hybrid_co_await_turn(BDRVHybridState *s);
 
 /* At the end of a guest's request, with the image's lock; does not yield. */
 void coroutine_fn hybrid_co_grant_turn(BDRVHybridState *s);
+
+/* lookout.c: none of these needs the image's lock */
+
+void GRAPH_RDLOCK hybrid_note_deleted_tiers(BDRVHybridState *s);
+int64_t coroutine_fn GRAPH_RDLOCK hybrid_co_lookout_step(BDRVHybridState *s);
+
+/* As writing stops; that goes on to rescue a writer that has failed. */
+int coroutine_fn GRAPH_RDLOCK hybrid_co_last_lookout(BDRVHybridState *s);
 
 /* promote.c */
 
@@ -125,7 +137,8 @@ void hybrid_archive_stamp(BDRVHybridState *s, HybridSpan span);
 
 static inline void hybrid_archive_note_use(BDRVHybridState *s, HybridSpan span)
 {
-    if (hybrid_tier_in_use(&s->tiers[HYBRID_LEVEL_ARCHIVE]) && s->writing) {
+    if (hybrid_tier_in_use(&s->tiers[HYBRID_LEVEL_ARCHIVE]) &&
+        hybrid_is_writing(s)) {
         hybrid_archive_stamp(s, span);
     }
 }

@@ -135,7 +135,7 @@ co_promote_some(BDRVHybridState *s, Order *order)
         order->block = order->end;
         return 0;
     }
-    hybrid_base_check(s);
+    hybrid_base_check_if_attached(s);
     hybrid_policy_favour(s->policy, tier->level, span);
     while (span.count &&
            hybrid_tier_copy_state(tier, span.block) == HYBRID_SLOT_FREE) {

@@ -27,7 +27,7 @@ bool hybrid_pace_allows(BDRVHybridState *s, HybridWork work)
                           qemu_clock_get_ms(QEMU_CLOCK_REALTIME))) {
         return true;
     }
-    hybrid_mover_keep_ticking(&s->mover);
+    hybrid_mover_keep_ticking(s);
     return false;
 }
 
@@ -66,7 +66,7 @@ void coroutine_fn hybrid_co_await_turn(BDRVHybridState *s)
 
     QEMU_LOCK_GUARD(&s->lock);
     if (s->requests != m->turns.requests_at_lull &&
-        m->lanes[HYBRID_LANE_SLOW].in_step && !m->drained &&
+        m->lanes[HYBRID_LANE_SLOW].in_step && !s->drained &&
         m->pace.work == HYBRID_WORK_SPARE) {
         if (!timer_pending(m->turns.timer)) {
             await_lull(s);

@@ -31,7 +31,7 @@ void hybrid_promote_later(BDRVHybridState *s, HybridSpan span,
     HybridMover *m = &s->mover;
     HybridFill *fill;
 
-    if (!m->enabled || m->nr_fills == MAX_FILLS ||
+    if (s->life != HYBRID_LIFE_WRITING || m->nr_fills == MAX_FILLS ||
         m->fill_blocks >= MAX_FILL_BLOCKS) {
         s->pins.fetch_again = true;
         qemu_vfree(data);
@@ -204,7 +204,7 @@ int64_t coroutine_fn hybrid_co_fetch_step(BDRVHybridState *s)
     HybridSpan span;
 
     QEMU_LOCK_GUARD(&s->lock);
-    hybrid_base_check(s);
+    hybrid_base_check_if_attached(s);
     span = next_missing(s);
     if (!s->pins.fetch_left) {
         s->mover.commits_wanted++;

@@ -50,7 +50,7 @@ static bool peek_ours(HybridTier *tier, const char *path, HybridSuper *super,
 static char *resolve(BDRVHybridState *s, const char *filename, Error **errp)
 {
     GRAPH_RDLOCK_GUARD_MAINLOOP();
-    return hybrid_resolve_path(hybrid_host_path(s->bs), filename, errp);
+    return hybrid_find_path(s, filename, errp);
 }
 
 static bool is_own_file(HybridTier *tier, const char *path)
@@ -62,19 +62,20 @@ static bool is_own_file(HybridTier *tier, const char *path)
            (!hybrid_tier_in_use(tier) || super->salt == tier->store.super.salt);
 }
 
-static const char *open_path(HybridTier *tier)
+static char *open_path(HybridTier *tier)
 {
     GRAPH_RDLOCK_GUARD_MAINLOOP();
-    return tier->child ? hybrid_host_path(tier->child->bs) : NULL;
+    return hybrid_host_path(child_bs(tier->child));
 }
 
 char *hybrid_tier_own_file(HybridTier *tier)
 {
     g_autofree char *recorded = resolve(tier->s, hybrid_tier_link(tier)->path,
                                         NULL);
+    g_autofree char *open = open_path(tier);
 
-    if (is_own_file(tier, open_path(tier))) {
-        return g_strdup(open_path(tier));
+    if (is_own_file(tier, open)) {
+        return g_steal_pointer(&open);
     }
     return is_own_file(tier, recorded) ? g_steal_pointer(&recorded) : NULL;
 }
@@ -90,6 +91,7 @@ void hybrid_tier_detach(HybridTier *tier)
     }
     QEMU_LOCK_GUARD(&s->lock);
     g_free(tier->reason);
+    g_free(tier->store.path);
     *tier = (HybridTier) {
         .s = s,
         .level = tier->level,
@@ -119,13 +121,16 @@ static void coroutine_fn GRAPH_UNLOCKED examine_entry(void *opaque)
     int ret;
 
     WITH_GRAPH_RDLOCK_GUARD() {
-        home_path = g_strdup(hybrid_host_path(add->tier->s->bs));
+        home_path = hybrid_store_path(&add->tier->s->home);
     }
     ret = hybrid_new_tier_co_open(&file, &add->link, add->tier->level,
                                   &add->options, home_path, &old, add->errp);
     if (ret == 0 && add->options.node) {
         add->node = blk_bs(file.blk);
         bdrv_ref(add->node);
+    }
+    if (ret == 0) {
+        hybrid_new_file_co_match(&file, add->tier->s->bs);
     }
     add->created = ret == 0 && file.created ? g_strdup(file.path) : NULL;
     hybrid_new_file_co_close(&file, ret == 0);
@@ -357,16 +362,15 @@ static bool is_the_open_file(HybridTier *tier, const char *path, Error **errp)
     return true;
 }
 
-static bool record_path(HybridTier *tier, const char *filename,
-                        const char *path, Error **errp)
+static bool record_path(HybridTier *tier, const char *filename, Error **errp)
 {
     BDRVHybridState *s = tier->s;
     HybridLink *link = hybrid_tier_link(tier);
     g_autofree char *old = g_strdup(link->path);
 
     GRAPH_RDLOCK_GUARD_MAINLOOP();
+    hybrid_tier_note_paths(tier);
     WITH_QEMU_LOCK_GUARD(&s->lock) {
-        hybrid_note_paths(&tier->store.super, hybrid_host_path(s->bs), path);
         g_strlcpy(link->path, filename, sizeof(link->path));
     }
     if (hybrid_run(s, co_write_super, &tier->store, errp) < 0 ||
@@ -375,6 +379,7 @@ static bool record_path(HybridTier *tier, const char *filename,
         g_strlcpy(link->path, old, sizeof(link->path));
         return false;
     }
+    tier->is_at_its_path = hybrid_tier_is_at_its_path(tier);
     return true;
 }
 
@@ -401,7 +406,7 @@ bool hybrid_control_tier_move(BlockDriverState *bs, unsigned level,
                                        false, errp);
     }
     return is_the_open_file(tier, path, errp) &&
-           record_path(tier, filename, path, errp);
+           record_path(tier, filename, errp);
 }
 
 static void set_writethrough(BDRVHybridState *s, bool writethrough)

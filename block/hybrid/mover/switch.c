@@ -68,7 +68,7 @@ static bool switch_is_ready(BDRVHybridState *s)
     for (unsigned level = 0; level < HYBRID_LEVELS; level++) {
         ready |= change_is_ready(&s->tiers[level]);
     }
-    return ready && s->writing;
+    return ready && hybrid_is_writing(s);
 }
 
 bool hybrid_switch_is_awaited(BDRVHybridState *s)
@@ -103,8 +103,13 @@ static void coroutine_fn GRAPH_RDLOCK co_wipe(HybridTier *tier)
 {
     int64_t length = bdrv_co_getlength(tier->child->bs);
 
-    if (bdrv_co_pwrite_zeroes(tier->child, 0, HYBRID_SUPER_AREA, 0) == 0 &&
-        bdrv_co_flush(tier->child->bs) == 0 && length > HYBRID_SUPER_AREA) {
+    if (bdrv_co_pwrite_zeroes(tier->child, 0, HYBRID_SUPER_AREA, 0) < 0 ||
+        bdrv_co_flush(tier->child->bs) < 0 || length <= HYBRID_SUPER_AREA) {
+        return;
+    }
+    if (hybrid_has_fixed_length(tier->child->bs) ||
+        bdrv_co_truncate(tier->child, HYBRID_SUPER_AREA, true,
+                         PREALLOC_MODE_OFF, 0, NULL) < 0) {
         bdrv_co_pdiscard(tier->child, HYBRID_SUPER_AREA,
                          length - HYBRID_SUPER_AREA);
     }
@@ -217,14 +222,14 @@ static void GRAPH_UNLOCKED switch_drained(BDRVHybridState *s, Error **errp)
     int ret = 0;
 
     WITH_QEMU_LOCK_GUARD(&s->lock) {
-        ready = s->writing && roles_are_ready(s);
+        ready = hybrid_is_writing(s) && roles_are_ready(s);
     }
     if (ready) {
         ret = hybrid_run(s, co_renew_roles, NULL, errp);
     }
     for (unsigned level = 0; level < HYBRID_LEVELS && ret == 0; level++) {
         WITH_QEMU_LOCK_GUARD(&s->lock) {
-            ready = s->writing && change_is_ready(&s->tiers[level]);
+            ready = hybrid_is_writing(s) && change_is_ready(&s->tiers[level]);
         }
         if (ready) {
             ret = complete(&s->tiers[level], errp);

@@ -191,12 +191,22 @@ static bool contents_fit(HybridTier *tier, uint64_t size, Error **errp)
     return !needed;
 }
 
+static int coroutine_fn GRAPH_RDLOCK
+co_reclaim_archive(BDRVHybridState *s, void *opaque, Error **errp)
+{
+    return hybrid_co_reclaim(s, HYBRID_LEVEL_ARCHIVE);
+}
+
 static bool begin_shrinking(HybridTier *tier, uint64_t size, Error **errp)
 {
     HybridStore *store = &tier->store;
     bool in_place = !hybrid_store_has_slots(store) ||
                     size >> store->space.master_bits >= MIN_MASTERS;
 
+    /* What the guest has discarded takes room until that is committed. */
+    if (tier == hybrid_archive(tier->s)) {
+        hybrid_run(tier->s, co_reclaim_archive, NULL, NULL);
+    }
     QEMU_LOCK_GUARD(&tier->s->lock);
     if (!contents_fit(tier, size, errp)) {
         return false;

@@ -232,6 +232,7 @@ void hybrid_archive_unload(BDRVHybridState *s);
 /* archive-move.c */
 
 HybridStep *hybrid_recall_step(BDRVHybridState *s);
+int coroutine_fn GRAPH_RDLOCK hybrid_co_recall_all(BDRVHybridState *s);
 HybridStep *hybrid_expire_step(BDRVHybridState *s);
 uint64_t hybrid_archive_pending(BDRVHybridState *s);
 

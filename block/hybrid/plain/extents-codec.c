@@ -134,10 +134,18 @@ static void encode_changes(void *table)
 
     while (hybrid_rangemap_next_span(&map->changed, &span)) {
         for (uint64_t done = 0; done < span.count;) {
+            hybrid_log_may_cut(map->log);
             done += encode_some(map, span.block + done, span.count - done);
         }
     }
     hybrid_rangemap_clear(&map->changed);
+}
+
+static void encode_note(void *table, HybridSpan span)
+{
+    for (uint64_t done = 0; done < span.count;) {
+        done += encode_some(table, span.block + done, span.count - done);
+    }
 }
 
 static bool encode_next(void *table, uint64_t *cursor)
@@ -287,6 +295,7 @@ static const char *decode(void *table, unsigned type, HybridReader *r)
 const HybridTableOps hybrid_extents_ops = {
     .decode = decode,
     .encode_changes = encode_changes,
+    .encode_note = encode_note,
     .encode_next = encode_next,
     .encoded_size = encoded_size,
 };

@@ -4,6 +4,7 @@
  */
 
 #include "hybrid/plain.h"
+#include "hybrid/notes.h"
 #include "extents-private.h"
 
 /* From this many blocks on, an extent is worth a main page. */
@@ -245,6 +246,7 @@ void hybrid_extents_store_parts(HybridExtents *map, uint64_t index,
 
 static void note_change(HybridExtents *map, uint64_t first, uint64_t count)
 {
+    hybrid_notes_touch(map->log, first, count);
     if (count > 1 || !hybrid_rangemap_get(&map->changed, first)) {
         hybrid_rangemap_set(&map->changed, first, count, 1);
         map->log->changes++;

@@ -4,7 +4,7 @@
  */
 
 #include "hybrid/plain.h"
-#include "hybrid/log.h"
+#include "hybrid/notes.h"
 
 /* With more freed places than this, syncing first beats comparing them. */
 #define MAX_RETIRED_COMPARED    1024
@@ -13,6 +13,9 @@
 
 /* A commit takes no more of a savepoint, but may end with a whole section. */
 #define FULL_COMMIT (HYBRID_MAX_COMMIT - 3 * HYBRID_MAX_SECTION_SIZE / 2)
+
+/* Between two chances to cut lies no more than that either. */
+#define CUT_AT      (FULL_COMMIT - 2 * HYBRID_EXTENT_SIZE)
 
 typedef enum Progress {
     GOES_ON,
@@ -40,6 +43,7 @@ void hybrid_log_init(HybridLog *log, const HybridSuper *super,
 static void free_commit(HybridCommit *commit)
 {
     g_byte_array_unref(commit->frames);
+    g_queue_clear_full(&commit->rest, (GDestroyNotify)g_byte_array_unref);
     g_array_unref(commit->retired);
     g_free(commit);
 }
@@ -48,6 +52,8 @@ void hybrid_log_destroy(HybridLog *log)
 {
     g_clear_pointer(&log->sealed, free_commit);
     g_clear_pointer(&log->masters, g_array_unref);
+    g_clear_pointer(&log->carried, g_byte_array_unref);
+    hybrid_notes_stop(log);
     hybrid_sections_destroy(&log->sections);
 }
 
@@ -159,17 +165,70 @@ static void add_frame(HybridLog *log)
 
 uint8_t *hybrid_log_record(HybridLog *log, unsigned type, size_t size)
 {
+    size_t whole = HYBRID_RECORD_HEADER + size;
     uint8_t *pos;
 
-    assert(HYBRID_RECORD_HEADER + size <= HYBRID_FRAME_PAYLOAD);
-    if (log->frame_used + HYBRID_RECORD_HEADER + size > HYBRID_FRAME_SIZE) {
-        add_frame(log);
+    assert(whole <= HYBRID_FRAME_PAYLOAD);
+    if (log->notes && log->notes->is_noting) {
+        pos = hybrid_notes_room(log->notes, whole);
+    } else {
+        if (log->frame_used + whole > HYBRID_FRAME_SIZE) {
+            add_frame(log);
+        }
+        pos = last_frame(log) + log->frame_used;
+        end_records_at(log, log->frame_used + whole);
     }
-    pos = last_frame(log) + log->frame_used;
-    end_records_at(log, log->frame_used + HYBRID_RECORD_HEADER + size);
     hybrid_put(&pos, type, 1);
     hybrid_put(&pos, size, 2);
     return pos;
+}
+
+static void end_part(HybridCommit *commit)
+{
+    /* Promise 7: every reader takes a commit of this length. */
+    assert(commit->frames->len <= HYBRID_MAX_COMMIT);
+    g_queue_push_tail(&commit->rest, commit->frames);
+}
+
+void hybrid_log_may_cut(HybridLog *log)
+{
+    HybridCommit *commit = log->sealed;
+
+    if (commit->frames->len >= CUT_AT) {
+        end_part(commit);
+        commit->frames = g_byte_array_new();
+        commit->sync_first = true;
+        add_frame(log);
+    }
+}
+
+/* Where the part that is being sealed will start. */
+static uint64_t part_start(const HybridLog *log)
+{
+    uint64_t frame = log->end;
+
+    for (const GList *part = log->sealed->rest.head; part; part = part->next) {
+        frame += ((GByteArray *)part->data)->len / HYBRID_FRAME_SIZE;
+    }
+    return frame;
+}
+
+static uint64_t part_end(const HybridLog *log)
+{
+    return part_start(log) + log->sealed->frames->len / HYBRID_FRAME_SIZE;
+}
+
+static void encode_carried(HybridLog *log)
+{
+    g_autoptr(GByteArray) records = g_steal_pointer(&log->carried);
+    HybridReader r = hybrid_reader(records->data, records->len);
+
+    while (r.left) {
+        unsigned type = hybrid_get(&r, 1);
+        size_t size = hybrid_get(&r, 2);
+
+        hybrid_get_bytes(&r, hybrid_log_record(log, type, size), size);
+    }
 }
 
 static void encode_vouches(HybridLog *log, const HybridVouches *v)
@@ -241,14 +300,18 @@ void hybrid_log_decode_progress(HybridLog *log, uint64_t commit,
 static void continue_savepoint(HybridLog *log)
 {
     HybridCommit *commit = log->sealed;
-    size_t own = commit->frames->len, until;
+    bool begins = log->savepoint == HYBRID_SAVEPOINT_NONE &&
+                  savepoint_is_due(log);
+    size_t own, until;
 
-    if (log->savepoint == HYBRID_SAVEPOINT_NONE && savepoint_is_due(log)) {
-        begin_savepoint(log, log->end);
-        encode_progress(log, BEGINS);
-    }
-    if (log->savepoint != HYBRID_SAVEPOINT_WRITING) {
+    if (!begins && log->savepoint != HYBRID_SAVEPOINT_WRITING) {
         return;
+    }
+    hybrid_log_may_cut(log);
+    own = commit->frames->len;
+    if (begins) {
+        begin_savepoint(log, part_start(log));
+        encode_progress(log, BEGINS);
     }
 
     /* Twice the commit's own size: the savepoint outruns the changes. */
@@ -294,6 +357,9 @@ void hybrid_log_seal(HybridLog *log)
     HybridCommit *commit = g_new(HybridCommit, 1);
 
     assert(!log->sealed);
+    if (log->notes) {
+        hybrid_notes_close_pad(log);
+    }
     drop_retired_vouches(log);
     *commit = (HybridCommit) {
         .ticket = log->ticket++,
@@ -311,15 +377,21 @@ void hybrid_log_seal(HybridLog *log)
         if (commit->vouches.count) {
             encode_vouches(log, &commit->vouches);
         }
+        if (log->carried) {
+            encode_carried(log);
+        }
         log->ops->encode_changes(log->table);
         hybrid_sections_encode_changes(log);
         continue_savepoint(log);
     }
-    while (log->skip_master &&
-           (log->end + commit->frames->len / HYBRID_FRAME_SIZE) %
-           hybrid_log_master_frames(log)) {
+    while (log->skip_master && part_end(log) % hybrid_log_master_frames(log)) {
         add_frame(log);
     }
+    if (log->notes) {
+        hybrid_notes_turn_pad(log, part_end(log));
+    }
+    end_part(commit);
+    commit->frames = g_queue_pop_head(&commit->rest);
     log->hurry = false;
     log->skip_master = false;
     log->changes = 0;
@@ -430,12 +502,19 @@ bool hybrid_log_place(HybridLog *log)
 GArray *hybrid_log_finish(HybridLog *log)
 {
     HybridCommit *commit = log->sealed;
-    GArray *freed = g_array_ref(commit->retired);
+    GArray *freed;
 
     if (commit->frames->len) {
         log->end += commit->frames->len / HYBRID_FRAME_SIZE;
         log->last_vouches = commit->vouches;
     }
+    if (commit->rest.length) {
+        g_byte_array_unref(commit->frames);
+        commit->frames = g_queue_pop_head(&commit->rest);
+        commit->sync_first = false;
+        return g_array_new(false, false, sizeof(HybridPlace));
+    }
+    freed = g_array_ref(commit->retired);
     if (commit->ends_savepoint) {
         log->savepoint = HYBRID_SAVEPOINT_DURABLE;
     }

@@ -4,12 +4,16 @@
  */
 
 #include "hybrid/plain.h"
+#include "hybrid/bitmap.h"
 #include "hybrid/replay.h"
 
 #define NONE UINT64_MAX
 
-/* Frames can be half empty; a longer commit would only lead through holes. */
-#define MAX_COMMIT_FRAMES (2 * HYBRID_MAX_COMMIT / HYBRID_FRAME_PAYLOAD)
+/* A commit with more frames missing than this only leads through holes. */
+#define MAX_MISSING_FRAMES (2 * HYBRID_MAX_COMMIT / HYBRID_FRAME_PAYLOAD)
+
+/* Old writers did not keep to HYBRID_MAX_COMMIT, but could not pass this. */
+#define MAX_RECORDS (G_MAXUINT - HYBRID_FRAME_SIZE)
 
 typedef struct Frame {
     uint64_t commit;
@@ -139,6 +143,13 @@ static const char *keep_vouches(HybridVouches *v, HybridReader *r)
     return NULL;
 }
 
+static bool belongs_to_outline(unsigned type, HybridReader record)
+{
+    uint32_t id = hybrid_get(&record, 4);
+
+    return type == HYBRID_RECORD_SECTION && !hybrid_bitmap_is_piece(id);
+}
+
 /* The records of a frame end with its last byte, or at type 0. */
 static const char *keep_records(HybridReplay *replay, HybridReader *r)
 {
@@ -153,9 +164,9 @@ static const char *keep_records(HybridReplay *replay, HybridReader *r)
             problem = "a record of the log overruns its frame";
         } else if (type == HYBRID_RECORD_VOUCH) {
             problem = keep_vouches(&replay->vouches, &record);
-        } else if (replay->records->len > HYBRID_MAX_COMMIT) {
+        } else if (replay->records->len > MAX_RECORDS) {
             problem = "a commit is too long";
-        } else {
+        } else if (!replay->outline || belongs_to_outline(type, record)) {
             g_byte_array_append(replay->records, start, r->pos - start);
         }
     }
@@ -195,7 +206,8 @@ static const char *take_frame(HybridReplay *replay, Frame *frame)
     if (frame->commit > replay->commit) {
         problem = begin_commit(replay, frame->commit);
     }
-    if (!problem && replay->frame - replay->commit > MAX_COMMIT_FRAMES) {
+    if (!problem && replay->frame - replay->commit >
+                    replay->frames_seen + MAX_MISSING_FRAMES) {
         problem = hybrid_replay_note_damage(replay, "a commit is too long");
     }
     replay->session = frame->session;
@@ -256,6 +268,29 @@ const HybridVouches *hybrid_replay_doubts(HybridReplay *replay)
         replay->vouches.count = 0;
     }
     return &replay->vouches;
+}
+
+const char *hybrid_replay_notes(HybridReplay *replay, const GByteArray *notes)
+{
+    HybridLog *log = replay->log;
+    HybridReader r = hybrid_reader(notes->data, notes->len);
+
+    while (r.left) {
+        unsigned type = hybrid_get(&r, 1);
+        HybridReader record = hybrid_get_part(&r, hybrid_get(&r, 2));
+
+        if (r.overrun ||
+            record.left > HYBRID_FRAME_PAYLOAD - HYBRID_RECORD_HEADER ||
+            log->ops->decode(log->table, type, &record) || record.overrun ||
+            record.left) {
+            return "a note in the resume file is malformed";
+        }
+    }
+    log->carried = g_byte_array_append(g_byte_array_new(), notes->data,
+                                       notes->len);
+    log->sync_first = true;
+    log->changes++;
+    return NULL;
 }
 
 static const char *claim_log(HybridReplay *replay)

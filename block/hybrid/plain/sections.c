@@ -12,6 +12,8 @@
 #define PIECE_SIZE      (HYBRID_FRAME_PAYLOAD / 4 - HYBRID_RECORD_HEADER - \
                          PIECE_HEADER)
 
+#define SHORT_SECTION   256
+
 typedef struct Section {
     uint32_t id;
     GBytes *data;           /* empty: removed, which is yet to be logged */
@@ -120,24 +122,35 @@ static void encode_section(HybridLog *log, Section *section)
     section->in_savepoint = true;
 }
 
-static gboolean encode_if_changed(void *id, void *value, void *opaque)
+static gboolean encode_if_short(void *id, void *value, void *opaque)
 {
     Section *section = value;
     HybridLog *log = opaque;
-    bool removed = !g_bytes_get_size(section->data);
+    size_t size = g_bytes_get_size(section->data);
 
-    if (section->changed) {
+    if (section->changed && size <= SHORT_SECTION) {
         encode_section(log, section);
     }
-    log->sections.bytes -= removed ? encoded_size(section) : 0;
-    return removed;
+    log->sections.bytes -= size ? 0 : encoded_size(section);
+    return !size;
 }
 
+static void encode_if_changed(void *id, void *value, void *opaque)
+{
+    Section *section = value;
+
+    if (section->changed) {
+        hybrid_log_may_cut(opaque);
+        encode_section(opaque, section);
+    }
+}
+
+/* Short ones, such as the base's stamp, stay with the last of the map. */
 void hybrid_sections_encode_changes(HybridLog *log)
 {
     if (log->sections.changed) {
-        g_hash_table_foreach_remove(log->sections.by_id, encode_if_changed,
-                                    log);
+        g_hash_table_foreach_remove(log->sections.by_id, encode_if_short, log);
+        g_hash_table_foreach(log->sections.by_id, encode_if_changed, log);
         log->sections.changed = false;
     }
 }

@@ -5,6 +5,7 @@
 
 #include <sys/mman.h>
 #include "hybrid/plain.h"
+#include "hybrid/notes.h"
 #include "hybrid/slots.h"
 
 /* Neighbouring blocks get neighbouring buckets, which share a cache line. */
@@ -20,6 +21,12 @@
 #define ENTRY_SIZE      HYBRID_SLOT_ENTRY_SIZE
 #define MAX_RECORD_RUN  48
 
+/* Changed slots between two chances to cut a commit, on average */
+#define GROUP_SLOTS     (1 << 20)
+
+/* Those in one page of memory */
+#define PAGE_SLOTS      256
+
 /* How many slots ahead of a walk the processor is asked to fetch */
 #define AHEAD           16
 
@@ -33,13 +40,15 @@ bool hybrid_slots_init(HybridSlots *map, HybridLog *log, uint64_t capacity)
     };
     map->slot = g_try_new0(HybridSlot, map->nr_slots);
     map->buckets = g_try_new0(uint32_t, map->nr_slots + BUCKET_GROUP);
-    return map->slot && map->buckets;
+    map->replayed = g_try_malloc0(map->nr_slots / PAGE_SLOTS / 8 + 1);
+    return map->slot && map->buckets && map->replayed;
 }
 
 void hybrid_slots_destroy(HybridSlots *map)
 {
     g_clear_pointer(&map->slot, g_free);
     g_clear_pointer(&map->buckets, g_free);
+    g_clear_pointer(&map->replayed, g_free);
     hybrid_rangemap_clear(&map->held);
     g_clear_pointer(&map->changed, g_array_unref);
 }
@@ -65,13 +74,19 @@ static void note_use(HybridSlots *map)
     }
 }
 
-static uint32_t *bucket_of(const HybridSlots *map, uint64_t block)
+static inline uint32_t scatter(const HybridSlots *map, uint64_t key,
+                               uint32_t range)
 {
-    uint64_t hash = (block / BUCKET_GROUP + map->hash_seed) *
-                    0x9e3779b97f4a7c15ull;
+    uint64_t hash = (key + map->hash_seed) * 0x9e3779b97f4a7c15ull;
 
     hash = (hash ^ hash >> 32) * 0xd6e8feb86659fd93ull >> 32;
-    return &map->buckets[(hash * map->nr_slots >> 32) + block % BUCKET_GROUP];
+    return hash * range >> 32;
+}
+
+static uint32_t *bucket_of(const HybridSlots *map, uint64_t block)
+{
+    return &map->buckets[scatter(map, block / BUCKET_GROUP, map->nr_slots) +
+                         (size_t)(block % BUCKET_GROUP)];
 }
 
 uint32_t hybrid_slots_next_version(const HybridSlots *map, uint64_t block,
@@ -177,6 +192,7 @@ static void change_state(HybridSlots *map, uint32_t index,
     slot->cleaning = false;
     slot->damaged = false;
 
+    hybrid_notes_touch(map->log, index, 1);
     if (!slot->listed) {
         slot->listed = true;
         g_array_append_val(map->changed, index);
@@ -280,6 +296,22 @@ void hybrid_slots_trim(HybridSlots *map)
     }
 }
 
+/* Pages that no record has named are passed over, or a few could cost much. */
+void hybrid_slots_end_replay(HybridSlots *map)
+{
+    while (map->end) {
+        uint32_t page = (map->end - 1) / PAGE_SLOTS;
+
+        if (!(map->replayed[page / 8] >> page % 8 & 1)) {
+            map->end = page * PAGE_SLOTS;
+        } else if (map->slot[map->end - 1].state == HYBRID_SLOT_FREE) {
+            map->end--;
+        } else {
+            break;
+        }
+    }
+}
+
 bool hybrid_slots_resize(HybridSlots *map, uint64_t capacity)
 {
     HybridSlots old = *map, new;
@@ -308,6 +340,7 @@ bool hybrid_slots_resize(HybridSlots *map, uint64_t capacity)
     }
     g_free(old.slot);
     g_free(old.buckets);
+    g_free(new.replayed);
     g_array_unref(new.changed);
     return true;
 }
@@ -354,7 +387,9 @@ static uint64_t encoded_size(const void *table)
     return ((const HybridSlots *)table)->nr_slots * (ENTRY_SIZE + 1ull);
 }
 
-static uint64_t encode_some(HybridSlots *map, uint64_t first, uint64_t limit)
+/* Unless the base's stamp goes with them, its copies pass for old versions. */
+static uint64_t encode_some(HybridSlots *map, uint64_t first, uint64_t limit,
+                            bool with_stamp)
 {
     uint64_t count = MIN(limit, MAX_RECORD_RUN);
     uint8_t *pos = hybrid_log_record(map->log, HYBRID_RECORD_SLOTS,
@@ -365,7 +400,8 @@ static uint64_t encode_some(HybridSlots *map, uint64_t first, uint64_t limit)
          s++) {
         bool in_use = s->state != HYBRID_SLOT_FREE;
 
-        hybrid_put(&pos, s->state, 1);
+        hybrid_put(&pos, s->state == HYBRID_SLOT_BASE && !with_stamp ?
+                         HYBRID_SLOT_OLD : s->state, 1);
         hybrid_put(&pos, in_use ? s->block : 0, 5);
         hybrid_put(&pos, in_use ? s->checksum : 0, 4);
     }
@@ -379,14 +415,11 @@ static int compare_indexes(const void *a, const void *b)
     return (x > y) - (x < y);
 }
 
-static void encode_changes(void *table)
+static void encode_list(HybridSlots *map, const GArray *changed,
+                        bool with_stamp)
 {
-    HybridSlots *map = table;
-    g_autoptr(GArray) changed = map->changed;
     const uint32_t *index = (const uint32_t *)changed->data;
 
-    map->changed = g_array_new(false, false, sizeof(uint32_t));
-    g_array_sort(changed, compare_indexes);
     for (unsigned first = 0, i = 0; i < changed->len; i++) {
         if (i + AHEAD < changed->len) {
             __builtin_prefetch(&map->slot[index[i + AHEAD]]);
@@ -394,8 +427,55 @@ static void encode_changes(void *table)
         map->slot[index[i]].listed = false;
         if (i + 1 == changed->len || index[i + 1] != index[i] + 1 ||
             i + 1 - first == MAX_RECORD_RUN) {
-            first += encode_some(map, index[first], i + 1 - first);
+            first += encode_some(map, index[first], i + 1 - first, with_stamp);
         }
+    }
+}
+
+/*
+ * All slots of a block fall into one group.  A freed slot still has its block,
+ * and gets no other before this commit is durable.
+ */
+static void encode_in_groups(HybridSlots *map, const GArray *changed)
+{
+    unsigned count = changed->len / GROUP_SLOTS + 1;
+    g_autofree GArray **groups = g_new(GArray *, count);
+
+    for (unsigned i = 0; i < count; i++) {
+        groups[i] = g_array_new(false, false, sizeof(uint32_t));
+    }
+    for (unsigned i = 0; i < changed->len; i++) {
+        uint32_t index = g_array_index(changed, uint32_t, i);
+        uint64_t block = map->slot[index].block;
+
+        g_array_append_val(groups[scatter(map, block / HYBRID_EXTENT_BLOCKS,
+                                          count)], index);
+    }
+    for (unsigned i = 0; i < count; i++) {
+        hybrid_log_may_cut(map->log);
+        encode_list(map, groups[i], false);
+        g_array_unref(groups[i]);
+    }
+}
+
+static void encode_changes(void *table)
+{
+    HybridSlots *map = table;
+    g_autoptr(GArray) changed = map->changed;
+
+    map->changed = g_array_new(false, false, sizeof(uint32_t));
+    g_array_sort(changed, compare_indexes);
+    if (changed->len <= GROUP_SLOTS) {
+        encode_list(map, changed, true);
+    } else {
+        encode_in_groups(map, changed);
+    }
+}
+
+static void encode_note(void *table, HybridSpan span)
+{
+    for (uint64_t done = 0; done < span.count;) {
+        done += encode_some(table, span.block + done, span.count - done, false);
     }
 }
 
@@ -409,7 +489,7 @@ static bool encode_next(void *table, uint64_t *cursor)
     if (*cursor >= map->end) {
         return false;
     }
-    *cursor += encode_some(map, *cursor, map->end - *cursor);
+    *cursor += encode_some(map, *cursor, map->end - *cursor, true);
     return true;
 }
 
@@ -434,6 +514,7 @@ static const char *decode(void *table, unsigned type, HybridReader *r)
             .state = state,
             .checksum = checksum,
         };
+        map->replayed[index / PAGE_SLOTS / 8] |= 1 << index / PAGE_SLOTS % 8;
         map->end = MAX(map->end, index + 1);
         note_use(map);
     }
@@ -443,6 +524,7 @@ static const char *decode(void *table, unsigned type, HybridReader *r)
 const HybridTableOps hybrid_slots_ops = {
     .decode = decode,
     .encode_changes = encode_changes,
+    .encode_note = encode_note,
     .encode_next = encode_next,
     .encoded_size = encoded_size,
 };

@@ -219,10 +219,17 @@ void hybrid_visit_remove(HybridVisit *v, uint64_t id)
     }
 }
 
+/* Locks only save work and room, so a file system may do without them. */
+static int lock_ledger(HybridVisit *v, uint64_t first, uint64_t count)
+{
+    int ret = qemu_lock_fd(v->ledger, first, count, true);
+
+    return ret == -ENOLCK || ret == -ENOTSUP || ret == -ENOSYS ? 0 : ret;
+}
+
 int hybrid_visit_claim(HybridVisit *v, uint64_t first, uint64_t last)
 {
-    return open_ledger(v) ?
-           qemu_lock_fd(v->ledger, 1 + first, last - first + 1, true) : -EIO;
+    return open_ledger(v) ? lock_ledger(v, 1 + first, last - first + 1) : -EIO;
 }
 
 /* A slot has a count in its low byte, and the rest of the id above that. */
@@ -317,7 +324,7 @@ static uint64_t evict(HybridVisit *v, uint64_t target, int64_t before)
 static bool lock_header(HybridVisit *v)
 {
     for (unsigned i = 0; i < HEADER_LOCK_TRIES && open_ledger(v); i++) {
-        int ret = qemu_lock_fd(v->ledger, 0, 1, true);
+        int ret = lock_ledger(v, 0, 1);
 
         if (ret != -EAGAIN) {
             return ret == 0;

@@ -38,9 +38,9 @@ bool hybrid_has_sealed_base(BDRVHybridState *s)
 static void GRAPH_RDLOCK locate_shared(BDRVHybridState *s)
 {
     const HybridTier *tier = &s->tiers[HYBRID_LEVEL_FAST];
+    g_autofree char *path = hybrid_host_path(child_bs(tier->child));
 
-    hybrid_shared_locate(s->base.sealed, &s->shared_options,
-                         hybrid_host_path(child_bs(tier->child)));
+    hybrid_shared_locate(s->base.sealed, &s->shared_options, path);
 }
 
 void hybrid_sealed_base_check(BDRVHybridState *s)
@@ -126,7 +126,7 @@ void hybrid_sealed_base_boot_begin(BDRVHybridState *s)
 void hybrid_sealed_base_boot_end(BDRVHybridState *s)
 {
     s->base.boot_since = 0;
-    if (s->base.sealed && s->mover.enabled && !s->mover.drained) {
+    if (s->base.sealed && hybrid_may_move(s)) {
         start_chore(s);
     }
 }
@@ -135,7 +135,7 @@ static HybridUse GRAPH_RDLOCK use_for(BDRVHybridState *s, HybridPurpose purpose)
 {
     QEMU_LOCK_GUARD(&s->lock);
     hybrid_sealed_base_check(s);
-    if (purpose == HYBRID_FOR_MOVER || !s->writing) {
+    if (purpose == HYBRID_FOR_MOVER || !hybrid_is_writing(s)) {
         return (HybridUse) { HYBRID_USE_OTHER };
     }
     return (HybridUse) {

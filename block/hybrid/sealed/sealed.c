@@ -15,7 +15,6 @@
 bool hybrid_sealed_open(BDRVHybridState *s, Error **errp)
 {
     const HybridSuper *super = &s->home.super;
-    const char *path = hybrid_host_path(s->bs);
     HybridSealed *sealed;
 
     if (!(super->incompatible & HYBRID_FEATURE_SEALED) || s->sealed) {
@@ -33,7 +32,8 @@ bool hybrid_sealed_open(BDRVHybridState *s, Error **errp)
     sealed->super = *super;
     sealed->options = s->shared_options;
     sealed->options.fast_dir = g_strdup(s->shared_options.fast_dir);
-    sealed->path = path ? realpath(path, NULL) : NULL;
+    sealed->path = hybrid_host_path(s->bs);
+    hybrid_host_stat(s->bs, &sealed->file);
     sealed->encrypted = hybrid_is_encrypted(s->bs->file->bs);
     qemu_co_mutex_init(&sealed->profile_lock);
     qemu_mutex_init(&sealed->lock);
@@ -60,7 +60,7 @@ static void clear_sealed(void *opaque)
     hybrid_profile_destroy(&sealed->profile);
     qemu_mutex_destroy(&sealed->lock);
     g_free(sealed->options.fast_dir);
-    free(sealed->path);
+    g_free(sealed->path);
 }
 
 void hybrid_sealed_unref(HybridSealed *sealed)
@@ -194,7 +194,7 @@ co_describe_chunk(BDRVHybridState *s, HybridPiece *piece, HybridUse use)
     }
 
     QEMU_LOCK_GUARD(&s->lock);
-    if (!s->readable) {
+    if (!hybrid_is_loaded(s)) {
         return -EIO;
     }
     run = hybrid_extents_lookup(&s->home.extents, number * HYBRID_CHUNK_BLOCKS,

@@ -61,6 +61,7 @@ struct HybridSealed {
     HybridSuper super;
     HybridSharedOptions options;
     char *path;             /* NULL unless the file is local */
+    struct stat file;       /* zeroed unless it is */
     bool encrypted;         /* so a copy would give its contents away */
 
     HybridCounters io;      /* of the shared copy */

@@ -62,8 +62,7 @@ bool hybrid_parse_shared_options(HybridSharedOptions *shared, QDict *options,
             .disabled = !qemu_opt_get_bool(opts, "shared-copy", true),
             .has_size = qemu_opt_get(opts, "shared-size"),
             .size = qemu_opt_get_size(opts, "shared-size", DEFAULT_SIZE),
-            .fast_dir = fast_dir ? g_canonicalize_filename(fast_dir, NULL) :
-                                   NULL,
+            .fast_dir = fast_dir ? hybrid_real_path(fast_dir) : NULL,
         };
     }
     qemu_opts_del(opts);
@@ -79,10 +78,9 @@ static char *choose_fast_dir(const HybridSealed *sealed,
                              const char *tier_path, bool *needs_mark)
 {
     const char *recorded = sealed->super.fast_dir;
-    g_autofree char *tier = tier_path ? realpath(tier_path, NULL) : NULL;
     g_autofree char *beside =
-        tier && g_file_test(tier, G_FILE_TEST_IS_REGULAR) ?
-        g_path_get_dirname(tier) : NULL;
+        tier_path && g_file_test(tier_path, G_FILE_TEST_IS_REGULAR) ?
+        g_path_get_dirname(tier_path) : NULL;
 
     *needs_mark = false;
     if (sealed->options.fast_dir) {
@@ -94,7 +92,7 @@ static char *choose_fast_dir(const HybridSealed *sealed,
     if (sealed->encrypted) {
         return NULL;
     }
-    if (beside && !strcmp(beside, recorded)) {
+    if (g_path_is_absolute(recorded) && hybrid_same_file(beside, recorded)) {
         return g_steal_pointer(&beside);
     }
     *needs_mark = true;
@@ -106,17 +104,17 @@ static char *choose_fast_dir(const HybridSealed *sealed,
 }
 
 /* Nobody gets to read the copy who may not read the image. */
-static mode_t allowed_mode(const char *path, const char *fast_dir)
+static mode_t allowed_mode(const struct stat *image, const char *fast_dir)
 {
-    struct stat image, folder;
+    struct stat folder;
 
-    if (!path || stat(path, &image) < 0 || stat(fast_dir, &folder) < 0) {
+    if (stat(fast_dir, &folder) < 0) {
         return S_IRWXU;
     }
-    if (image.st_mode & S_IROTH) {
+    if (image->st_mode & S_IROTH) {
         return S_IRWXU | S_IRWXG | S_IRWXO;
     }
-    return image.st_mode & S_IRGRP && image.st_gid == folder.st_gid ?
+    return image->st_mode & S_IRGRP && image->st_gid == folder.st_gid ?
            S_IRWXU | S_IRWXG : S_IRWXU;
 }
 
@@ -139,7 +137,7 @@ static HybridFolder *new_folder(const HybridSealed *sealed,
         return NULL;
     }
     folder.path = g_build_filename(folder.fast_dir, name, NULL);
-    folder.mode = allowed_mode(sealed->path, folder.fast_dir);
+    folder.mode = allowed_mode(&sealed->file, folder.fast_dir);
     folder.base_path = g_strdup(sealed->path &&
                                 strlen(sealed->path) < HYBRID_PATH_SIZE ?
                                 sealed->path : "");

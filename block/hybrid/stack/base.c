@@ -38,12 +38,19 @@ static void stamp_text(GChecksum *sum, const char *text)
     g_checksum_update(sum, (const uint8_t *)text, strlen(text) + 1);
 }
 
-static bool stamp_file(GChecksum *sum, BlockDriverState *bs)
+/* With times as coarse as exFAT's, a file may change again and keep them. */
+static bool may_change_unseen(const struct stat *st)
+{
+    return st->st_ctim.tv_nsec % (10 * SCALE_MS) == 0 &&
+           llabs(time(NULL) - st->st_mtim.tv_sec) <= 2;
+}
+
+static bool GRAPH_RDLOCK stamp_file(GChecksum *sum, BlockDriverState *bs)
 {
     struct stat st;
 
-    if (strcmp(bs->drv->format_name, "file") != 0 ||
-        stat(bs->filename, &st) < 0 || !S_ISREG(st.st_mode)) {
+    if (!hybrid_host_stat(bs, &st) || !S_ISREG(st.st_mode) ||
+        may_change_unseen(&st)) {
         return false;
     }
     stamp_number(sum, st.st_ino);
@@ -139,6 +146,17 @@ void hybrid_base_check(BDRVHybridState *s)
         hybrid_tier_drop(tier, BIT(HYBRID_SLOT_BASE));
         hybrid_log_set_section(&tier->store.log, BASE_STAMP,
                                stamp ? g_bytes_ref(stamp) : NULL);
+        s->pins.fetch_again = true;
+    }
+}
+
+void hybrid_base_check_if_attached(BDRVHybridState *s)
+{
+    if (s->bs->backing || !*s->home.super.backing_file) {
+        hybrid_base_check(s);
+    } else {
+        s->base.checked = false;
+        s->base.cacheable = false;
         s->pins.fetch_again = true;
     }
 }

@@ -223,10 +223,9 @@ co_write_chunk(BDRVHybridState *s, HybridSpan span, void *opaque)
                                 });
 }
 
-int coroutine_fn hybrid_co_write_packed(BlockDriverState *bs,
+int coroutine_fn hybrid_co_write_packed(BDRVHybridState *s,
                                         const HybridPackedChunk *chunk)
 {
-    BDRVHybridState *s = bs->opaque;
     uint64_t bytes = MIN(HYBRID_CHUNK_SIZE,
                          hybrid_disk_size(s) - chunk->offset);
 
@@ -255,21 +254,17 @@ static int coroutine_fn GRAPH_RDLOCK compress_task_entry(AioTask *task)
     if (chunk.packed_size < 0 && chunk.packed_size != -ENOSPC) {
         return chunk.packed_size;
     }
-    return hybrid_co_write_packed(t->s->bs, &chunk);
+    return hybrid_co_write_packed(t->s, &chunk);
 }
 
-int coroutine_fn
-hybrid_co_pwritev_compressed_part(BlockDriverState *bs, int64_t offset,
-                                  int64_t bytes, QEMUIOVector *qiov,
-                                  size_t qiov_offset)
+int coroutine_fn hybrid_co_write_compressed(BDRVHybridState *s, HybridIo io)
 {
-    CompressTask t = { .task.func = compress_task_entry, .s = bs->opaque };
-    HybridIo io = { offset, bytes, qiov, qiov_offset };
+    CompressTask t = { .task.func = compress_task_entry, .s = s };
     HybridTasks tasks = { 0 };
 
-    if (offset % HYBRID_CHUNK_SIZE ||
-        (bytes % HYBRID_CHUNK_SIZE &&
-         offset + bytes != hybrid_disk_size(t.s))) {
+    if (io.offset % HYBRID_CHUNK_SIZE ||
+        (io.bytes % HYBRID_CHUNK_SIZE &&
+         io.offset + io.bytes != hybrid_disk_size(s))) {
         return -EINVAL;
     }
     while (io.bytes && !tasks.ret) {

@@ -203,11 +203,11 @@ static void begin_boot(BDRVHybridState *s)
 
 bool hybrid_require_writing(BDRVHybridState *s, Error **errp)
 {
-    if (!s->writing) {
+    if (!hybrid_is_writing(s)) {
         error_setg(errp, "Node '%s' is %s", s->bs->node_name,
                    bdrv_is_read_only(s->bs) ? "read-only" : "inactive");
     }
-    return s->writing;
+    return hybrid_is_writing(s);
 }
 
 bool hybrid_control_boot_begin(BlockDriverState *bs, Error **errp)
@@ -235,7 +235,7 @@ void hybrid_control_guest_reset(BlockDriverState *bs)
     BDRVHybridState *s = bs->opaque;
 
     QEMU_LOCK_GUARD(&s->lock);
-    if (s->writing && s->tuning.boot_recording) {
+    if (hybrid_is_writing(s) && s->tuning.boot_recording) {
         begin_boot(s);
     }
 }

@@ -232,7 +232,7 @@ co_read_window(BDRVHybridState *s, HybridIo io)
 
     qemu_mutex_lock(&s->lock);
     hybrid_co_lock(s, &lock, span, HYBRID_LOCK_READ);
-    if (!s->readable) {
+    if (!hybrid_is_loaded(s)) {
         goto out;
     }
     hybrid_mover_note_request(s);
@@ -246,7 +246,7 @@ co_read_window(BDRVHybridState *s, HybridIo io)
     if (s->has_fast_tier) {
         hybrid_base_check(s);
         lock.spoiled = false;   /* only a change of base from here on counts */
-        promote = s->writing && choose_levels(s, io, levels);
+        promote = hybrid_is_writing(s) && choose_levels(s, io, levels);
     }
     qemu_mutex_unlock(&s->lock);
 
@@ -276,13 +276,8 @@ out:
     return ret;
 }
 
-int coroutine_fn
-hybrid_co_preadv_part(BlockDriverState *bs, int64_t offset, int64_t bytes,
-                      QEMUIOVector *qiov, size_t qiov_offset,
-                      BdrvRequestFlags flags)
+int coroutine_fn hybrid_co_read(BDRVHybridState *s, HybridIo io)
 {
-    HybridIo io = { offset, bytes, qiov, qiov_offset };
-    BDRVHybridState *s = bs->opaque;
     uint64_t slow_bytes = 0;
     int ret = 0;
 
@@ -293,8 +288,7 @@ hybrid_co_preadv_part(BlockDriverState *bs, int64_t offset, int64_t bytes,
     while (io.bytes && ret == 0) {
         uint64_t end = hybrid_io_span(io).block + HYBRID_WINDOW_BLOCKS;
 
-        ret = co_read_window(bs->opaque, hybrid_io_take(&io,
-                                                        hybrid_bytes(end)));
+        ret = co_read_window(s, hybrid_io_take(&io, hybrid_bytes(end)));
     }
     return ret;
 }
@@ -331,7 +325,7 @@ hybrid_co_block_status(BlockDriverState *bs, HybridBlockStatusMode mode,
     QEMU_LOCK_GUARD(&s->lock);
     hybrid_co_lock(s, &lock, (HybridSpan) { span.block, 1 }, HYBRID_LOCK_READ);
     hybrid_unlock(s, &lock);
-    if (!s->readable) {
+    if (!hybrid_is_loaded(s)) {
         return -EIO;
     }
     /* NBD answers a read of a hole from this alone, and guests knock there. */

@@ -88,7 +88,8 @@ void hybrid_buffer_resize(BDRVHybridState *s)
 /* Only the mover's clock can tell when to give the memory back. */
 static bool is_on(BDRVHybridState *s)
 {
-    return s->has_fast_tier && s->buffer->nr_frames && s->mover.enabled;
+    return s->has_fast_tier && s->buffer->nr_frames &&
+           s->life == HYBRID_LIFE_WRITING;
 }
 
 HybridBufferStatus *hybrid_buffer_status(BDRVHybridState *s)

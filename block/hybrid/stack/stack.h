@@ -67,10 +67,7 @@ hybrid_co_read_io(BDRVHybridState *s, HybridIo io, HybridPurpose purpose);
 int coroutine_fn GRAPH_RDLOCK
 hybrid_co_read_blocks(BDRVHybridState *s, HybridSpan span, void *buf,
                       HybridPurpose purpose);
-int coroutine_fn GRAPH_RDLOCK
-hybrid_co_preadv_part(BlockDriverState *bs, int64_t offset, int64_t bytes,
-                      QEMUIOVector *qiov, size_t qiov_offset,
-                      BdrvRequestFlags flags);
+int coroutine_fn GRAPH_RDLOCK hybrid_co_read(BDRVHybridState *s, HybridIo io);
 int coroutine_fn GRAPH_RDLOCK
 hybrid_co_block_status(BlockDriverState *bs, HybridBlockStatusMode mode,
                        int64_t offset, int64_t bytes, int64_t *pnum,
@@ -91,15 +88,13 @@ int coroutine_fn GRAPH_RDLOCK
 hybrid_co_clear(BDRVHybridState *s, HybridSpan span, HybridRunKind kind,
                 bool release);
 
+int coroutine_fn GRAPH_RDLOCK hybrid_co_write(BDRVHybridState *s, HybridIo io);
 int coroutine_fn GRAPH_RDLOCK
-hybrid_co_pwritev_part(BlockDriverState *bs, int64_t offset, int64_t bytes,
-                       QEMUIOVector *qiov, size_t qiov_offset,
-                       BdrvRequestFlags flags);
-int coroutine_fn GRAPH_RDLOCK
-hybrid_co_pwrite_zeroes(BlockDriverState *bs, int64_t offset, int64_t bytes,
-                        BdrvRequestFlags flags);
-int coroutine_fn GRAPH_RDLOCK
-hybrid_co_pdiscard(BlockDriverState *bs, int64_t offset, int64_t bytes);
+hybrid_co_zero(BDRVHybridState *s, uint64_t offset, uint64_t bytes,
+               bool release);
+
+/* Makes the guest's writes so far outlive a kill; see store/resume.h. */
+int coroutine_fn GRAPH_RDLOCK hybrid_co_note_writes(BDRVHybridState *s);
 int coroutine_fn GRAPH_RDLOCK hybrid_co_flush(BlockDriverState *bs);
 
 /* home.c: data in a store that is mapped by extents */
@@ -137,7 +132,7 @@ hybrid_co_store_chunk(BDRVHybridState *s, HybridStore *store, uint64_t block,
 
 /* Writes a chunk of the disk to home, compressed if @chunk is. */
 int coroutine_fn GRAPH_RDLOCK
-hybrid_co_write_packed(BlockDriverState *bs, const HybridPackedChunk *chunk);
+hybrid_co_write_packed(BDRVHybridState *s, const HybridPackedChunk *chunk);
 
 /* @io, at the guest's offset, lies within the chunk. */
 int coroutine_fn GRAPH_RDLOCK
@@ -145,9 +140,7 @@ hybrid_co_read_chunk(BDRVHybridState *s, HybridStore *store,
                      const HybridChunk *chunk, HybridIo io,
                      HybridPurpose purpose);
 int coroutine_fn GRAPH_RDLOCK
-hybrid_co_pwritev_compressed_part(BlockDriverState *bs, int64_t offset,
-                                  int64_t bytes, QEMUIOVector *qiov,
-                                  size_t qiov_offset);
+hybrid_co_write_compressed(BDRVHybridState *s, HybridIo io);
 
 /* tier-read.c */
 
@@ -227,6 +220,9 @@ hybrid_co_flush_writer(HybridTier *writer, uint64_t ticket);
 
 /* Drops the tiers' copies from the base if it may have changed. */
 void GRAPH_RDLOCK hybrid_base_check(BDRVHybridState *s);
+
+/* The same for the mover, which leaves them be until a base is attached. */
+void GRAPH_RDLOCK hybrid_base_check_if_attached(BDRVHybridState *s);
 
 /* These two do not need the image's lock.  NULL unless @bs is sealed. */
 const uint8_t *hybrid_content_id(BlockDriverState *bs);

@@ -5,7 +5,6 @@
 
 #include "qemu/osdep.h"
 #include "qemu/memalign.h"
-#include "block/hybrid/image/image.h"
 #include "block/hybrid/mover/mover.h"
 #include "block/hybrid/stack/readaround.h"
 #include "block/hybrid/stack/stack.h"
@@ -29,19 +28,14 @@ typedef struct WriteRequest {
     uint8_t room[2 * HYBRID_BLOCK_SIZE];    /* for one aligned block */
 } WriteRequest;
 
-/* Starts writing if need be, and returns with the image's lock if it could. */
-static int coroutine_fn GRAPH_RDLOCK
+/* Returns with the image's lock. */
+static void coroutine_fn
 co_begin_change(BDRVHybridState *s, HybridLock *lock, HybridSpan span)
 {
-    int ret = qatomic_load_acquire(&s->writing) ? 0 :
-              hybrid_co_start_writing(s, NULL);
-
-    if (ret == 0) {
-        qemu_mutex_lock(&s->lock);
-        hybrid_co_lock(s, lock, span, HYBRID_LOCK_WRITE);
-        hybrid_mover_note_request(s);
-    }
-    return ret;
+    qemu_mutex_lock(&s->lock);
+    hybrid_co_lock(s, lock, span, HYBRID_LOCK_WRITE);
+    assert(hybrid_is_writing(s));
+    hybrid_mover_note_request(s);
 }
 
 /* Called with the image's lock, which it drops. */
@@ -114,11 +108,9 @@ int coroutine_fn hybrid_co_change_home(BDRVHybridState *s, HybridSpan span,
                                        HybridHomeChange *change, void *opaque)
 {
     HybridLock lock;
-    int ret = co_begin_change(s, &lock, span);
+    int ret;
 
-    if (ret < 0) {
-        return ret;
-    }
+    co_begin_change(s, &lock, span);
     hybrid_archive_note_use(s, span);
     qemu_mutex_unlock(&s->lock);
     ret = co_write_around_tiers(s, span, change, opaque);
@@ -265,15 +257,12 @@ co_write_window(BDRVHybridState *s, HybridIo io)
     QEMU_UNINITIALIZED WriteRequest req;
     HybridSpan rest = hybrid_io_span(io);
     bool whole;
-    int ret;
+    int ret = 0;
 
     memset(&req, 0, offsetof(WriteRequest, levels));
     req.io = io;
     req.span = rest;
-    ret = co_begin_change(s, &req.lock, req.span);
-    if (ret < 0) {
-        return ret;
-    }
+    co_begin_change(s, &req.lock, req.span);
     s->guest.writes++;
     s->guest.written_bytes += io.bytes;
     hybrid_boot_record(&s->pins.boot, req.span, true);
@@ -325,19 +314,14 @@ co_write_or_squeeze(BDRVHybridState *s, HybridIo io)
     }
 }
 
-int coroutine_fn
-hybrid_co_pwritev_part(BlockDriverState *bs, int64_t offset, int64_t bytes,
-                       QEMUIOVector *qiov, size_t qiov_offset,
-                       BdrvRequestFlags flags)
+int coroutine_fn hybrid_co_write(BDRVHybridState *s, HybridIo io)
 {
-    HybridIo io = { offset, bytes, qiov, qiov_offset };
     int ret = 0;
 
     while (io.bytes && ret == 0) {
         uint64_t end = hybrid_io_span(io).block + HYBRID_WINDOW_BLOCKS;
 
-        ret = co_write_or_squeeze(bs->opaque,
-                                  hybrid_io_take(&io, hybrid_bytes(end)));
+        ret = co_write_or_squeeze(s, hybrid_io_take(&io, hybrid_bytes(end)));
     }
     return ret;
 }
@@ -377,11 +361,9 @@ co_clear(BDRVHybridState *s, HybridSpan span, HybridRunKind kind, bool release)
 {
     Clearing clearing = { kind, release };
     HybridLock lock;
-    int ret = co_begin_change(s, &lock, span);
+    int ret;
 
-    if (ret < 0) {
-        return ret;
-    }
+    co_begin_change(s, &lock, span);
     qemu_mutex_unlock(&s->lock);
     ret = co_write_around_tiers(s, span, co_clear_home, &clearing);
 
@@ -415,67 +397,71 @@ static bool is_whole_blocks(BDRVHybridState *s, uint64_t offset, uint64_t bytes)
             offset + bytes >= hybrid_disk_size(s));
 }
 
-int coroutine_fn hybrid_co_pwrite_zeroes(BlockDriverState *bs, int64_t offset,
-                                         int64_t bytes, BdrvRequestFlags flags)
+int coroutine_fn hybrid_co_zero(BDRVHybridState *s, uint64_t offset,
+                                uint64_t bytes, bool release)
 {
-    BDRVHybridState *s = bs->opaque;
     HybridSpan span = hybrid_span(offset, bytes);
     HybridRun run;
 
     if (is_whole_blocks(s, offset, bytes)) {
-        return hybrid_co_clear(s, span, HYBRID_RUN_ZERO,
-                               flags & BDRV_REQ_MAY_UNMAP);
+        return hybrid_co_clear(s, span, HYBRID_RUN_ZERO, release);
     }
     QEMU_LOCK_GUARD(&s->lock);
-    if (!s->writing) {
-        return -ENOTSUP;
-    }
     run = hybrid_locate(s, span).run;
     return run.kind == HYBRID_RUN_ZERO && run.count == span.count ?
            0 : -ENOTSUP;
 }
 
-int coroutine_fn hybrid_co_pdiscard(BlockDriverState *bs, int64_t offset,
-                                    int64_t bytes)
+/* Called with the image's lock, which it drops meanwhile. */
+static int coroutine_fn GRAPH_RDLOCK co_commit_writes(BDRVHybridState *s)
 {
-    BDRVHybridState *s = bs->opaque;
-
-    if (!is_whole_blocks(s, offset, bytes)) {
-        return -ENOTSUP;
-    }
-    return hybrid_co_clear(s, hybrid_span(offset, bytes), HYBRID_RUN_ZERO,
-                           true);
-}
-
-int coroutine_fn hybrid_co_flush(BlockDriverState *bs)
-{
-    BDRVHybridState *s = bs->opaque;
-    uint64_t home_ticket, writer_ticket;
-    HybridTier *writer;
+    HybridTier *writer = s->writer;
+    uint64_t writer_ticket = writer ? writer->store.guest_ticket : 0;
+    uint64_t home_ticket = s->home.guest_ticket;
     int ret;
 
-    WITH_QEMU_LOCK_GUARD(&s->lock) {
-        if (!s->writing) {
-            return 0;
-        }
-        s->guest.syncs++;
-        hybrid_policy_flush(s->policy);
-        hybrid_boot_record_flush(&s->pins.boot);
-        writer = s->writer;
-        writer_ticket = writer ? writer->store.guest_ticket : 0;
-        home_ticket = s->home.guest_ticket;
-    }
-
-    BLKDBG_CO_EVENT(bs->file, BLKDBG_FLUSH_TO_OS);
-    BLKDBG_CO_EVENT(bs->file, BLKDBG_FLUSH_TO_DISK);
+    qemu_mutex_unlock(&s->lock);
+    BLKDBG_CO_EVENT(s->bs->file, BLKDBG_FLUSH_TO_OS);
+    BLKDBG_CO_EVENT(s->bs->file, BLKDBG_FLUSH_TO_DISK);
     ret = hybrid_store_co_commit(&s->home, home_ticket);
     if (ret == 0 && writer_ticket) {
         ret = hybrid_co_flush_writer(writer, writer_ticket);
     }
 
-    QEMU_LOCK_GUARD(&s->lock);
+    qemu_mutex_lock(&s->lock);
     if (s->home.to_punch->len || (writer && writer->store.to_punch->len)) {
         hybrid_mover_wake_all(s);
     }
     return ret;
+}
+
+static bool note_writes_to(HybridStore *store)
+{
+    return store->guest_ticket <= store->log.durable_ticket ||
+           hybrid_store_note(store);
+}
+
+int coroutine_fn hybrid_co_note_writes(BDRVHybridState *s)
+{
+    QEMU_LOCK_GUARD(&s->lock);
+    if (!s->home.log.notes ||
+        (note_writes_to(&s->home) &&
+         (!s->writer || note_writes_to(&s->writer->store)))) {
+        return 0;
+    }
+    return co_commit_writes(s);
+}
+
+int coroutine_fn hybrid_co_flush(BlockDriverState *bs)
+{
+    BDRVHybridState *s = bs->opaque;
+
+    QEMU_LOCK_GUARD(&s->lock);
+    if (!hybrid_is_writing(s)) {
+        return 0;
+    }
+    s->guest.syncs++;
+    hybrid_policy_flush(s->policy);
+    hybrid_boot_record_flush(&s->pins.boot);
+    return co_commit_writes(s);
 }

@@ -18,20 +18,13 @@
 /* For a write that began within the lease to arrive */
 #define GRACE_NS    NANOSECONDS_PER_SECOND
 
-BlockDriverState *hybrid_protocol(BlockDriverState *bs)
-{
-    while (bdrv_primary_bs(bs)) {
-        bs = bdrv_primary_bs(bs);
-    }
-    return bs;
-}
-
 static bool GRAPH_RDLOCK needs_lease(const HybridStore *store)
 {
     BlockDriverState *bs = hybrid_protocol(hybrid_store_child(store)->bs);
+    struct stat st;
 
     return !store->home &&
-           (!hybrid_host_path(bs) ||
+           (!hybrid_host_stat(bs, &st) ||
             !g_strcmp0(qdict_get_try_str(bs->options, "locking"), "off"));
 }
 
@@ -102,7 +95,7 @@ co_load_again(HybridStore *store, HybridStore *again)
     int ret = hybrid_store_co_read_super(again, NULL);
 
     if (ret == 0) {
-        ret = hybrid_store_co_load(again, false, NULL);
+        ret = hybrid_store_co_load(again, HYBRID_LOAD_WHOLE, NULL);
     }
     if (ret == -EILSEQ || (ret == 0 && again->log.end != store->log.end)) {
         qatomic_set(&store->fenced, true);
@@ -126,7 +119,9 @@ int coroutine_fn hybrid_store_co_take_over(HybridStore *store)
     hybrid_store_init(again, store->lock, store->child, NULL);
     ret = co_load_again(store, again);
     if (ret == 0) {
+        again->resume = store->resume;
         ret = hybrid_store_co_write_super(again);
+        again->resume = NULL;
 
         /* It is one file: a sync that failed there has failed here. */
         store->sync_error = store->sync_error ?: again->sync_error;

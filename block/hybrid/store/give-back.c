@@ -36,11 +36,12 @@ static void coroutine_fn GRAPH_RDLOCK
 co_shorten(HybridStore *store, bool always)
 {
     BdrvChild *child = hybrid_store_child(store);
+    struct stat st;
     uint64_t end;
 
     WITH_QEMU_LOCK_GUARD(store->lock) {
         if ((!hybrid_space_trim(&store->space) && !always) ||
-            !hybrid_host_path(child->bs) ||
+            !hybrid_host_stat(child->bs, &st) ||
             hybrid_has_fixed_length(child->bs)) {
             return;
         }

@@ -9,9 +9,8 @@
 #include "qapi/error.h"
 #include "qemu/cutils.h"
 #include "qemu/memalign.h"
-#include "qobject/qdict.h"
 #include "hybrid/policy.h"
-#include "block/hybrid/store/store.h"
+#include "block/hybrid/store/resume.h"
 #include "trace.h"
 
 #define MAX_MISSING_TAIL (64ull << 30)
@@ -98,35 +97,16 @@ int coroutine_fn hybrid_store_co_read_super(HybridStore *store, Error **errp)
     return 0;
 }
 
-const char *hybrid_host_path(BlockDriverState *bs)
+char *hybrid_store_path(HybridStore *store)
 {
-    for (; bs && bs->drv; bs = bdrv_primary_bs(bs)) {
-        if (!strcmp(bs->drv->format_name, "file") ||
-            !strcmp(bs->drv->format_name, "host_device")) {
-            return bs->filename;
-        }
-    }
-    return NULL;
-}
+    char *path = hybrid_host_path(child_bs(hybrid_store_child(store)));
 
-bool hybrid_has_fixed_length(BlockDriverState *bs)
-{
-    static const char *const fixed[] = {
-        "host_device", "nbd", "iscsi", "iser", "nvme", "luks", "raw",
-        "virtio-blk-vhost-user", "virtio-blk-vhost-vdpa", "virtio-blk-vfio-pci",
-        "nvme-io_uring", "io_uring", NULL,
-    };
-    BlockDriverState *below = bdrv_primary_bs(bs);
-    const char *name = bs->drv->format_name;
-
-    if (!strcmp(name, "raw") && !qdict_haskey(bs->options, "size")) {
-        return hybrid_has_fixed_length(below);
+    QEMU_LOCK_GUARD(store->lock);
+    if (path) {
+        g_free(store->path);
+        store->path = path;
     }
-    if (g_strv_contains(fixed, name)) {
-        return true;
-    }
-    /* Formats do not grow when they are written past their end. */
-    return below && (bs->drv->is_format || hybrid_has_fixed_length(below));
+    return g_strdup(store->path);
 }
 
 static int64_t coroutine_fn GRAPH_RDLOCK co_refresh_length(BlockDriverState *bs)
@@ -230,6 +210,7 @@ static const char *claim_map(HybridStore *store, HybridReplay *replay,
     uint64_t index = 0;
 
     /* Indexing takes time by the highest slot, however few there are. */
+    hybrid_slots_end_replay(&store->slots);
     if (hybrid_bytes(store->slots.end) > length + MAX_MISSING_TAIL) {
         return "slots lie far beyond the end of the file";
     }
@@ -271,8 +252,9 @@ static bool GRAPH_RDLOCK start_empty(HybridStore *store, uint64_t length)
     return true;
 }
 
-int coroutine_fn
-hybrid_store_co_load(HybridStore *store, bool salvage, Error **errp)
+static int coroutine_fn GRAPH_RDLOCK
+co_load(HybridStore *store, HybridLoadMode mode, const GByteArray *notes,
+        Error **errp)
 {
     int64_t length = hybrid_store_co_length(store);
     const char *problem = NULL;
@@ -280,8 +262,13 @@ hybrid_store_co_load(HybridStore *store, bool salvage, Error **errp)
     int ret = length < 0 ? length : start_empty(store, length) ? 0 : -ENOMEM;
 
     if (ret == 0) {
-        hybrid_replay_init(&replay, &store->log, &store->super, salvage);
+        hybrid_replay_init(&replay, &store->log, &store->super,
+                           mode == HYBRID_LOAD_SALVAGE);
+        replay.outline = mode == HYBRID_LOAD_OUTLINE;
         ret = co_replay(store, &replay, &length, &problem);
+        if (ret == 0 && !problem && notes) {
+            problem = hybrid_replay_notes(&replay, notes);
+        }
         if (ret == 0 && !problem) {
             problem = claim_map(store, &replay, length);
         }
@@ -311,6 +298,51 @@ hybrid_store_co_load(HybridStore *store, bool salvage, Error **errp)
     }
     hybrid_store_unload(store);
     return ret < 0 ? ret : -EILSEQ;
+}
+
+/* Until the notes are committed, the log must not grow into what they free. */
+static void retire_masters(HybridSpace *space, const HybridRangeMap *masters)
+{
+    HybridSpan span = { 0 };
+
+    while (hybrid_rangemap_next_span(masters, &span)) {
+        for (uint64_t i = span.block; i < span.block + span.count; i++) {
+            uint64_t offset = hybrid_master_offset(space, i);
+
+            if (hybrid_space_claim_page(space, offset, space->master_bits -
+                                                       HYBRID_BLOCK_BITS)) {
+                hybrid_space_retire(space, offset, hybrid_master_size(space),
+                                    true);
+            }
+        }
+    }
+}
+
+int coroutine_fn
+hybrid_store_co_load(HybridStore *store, HybridLoadMode mode, Error **errp)
+{
+    g_autoptr(GByteArray) notes = g_byte_array_new();
+    HybridRangeMap durable;
+    int ret = co_load(store, mode, NULL, errp);
+
+    if (ret == 0 && !hybrid_resume_collect(store, notes, errp)) {
+        hybrid_store_unload(store);
+        return -ESTALE;
+    }
+    if (!notes->len) {
+        return ret;
+    }
+    durable = store->space.taken;
+    store->space.taken = (HybridRangeMap) { 0 };
+    hybrid_store_unload(store);
+    ret = co_load(store, mode, notes, errp);
+    if (ret == 0) {
+        retire_masters(&store->space, &durable);
+    }
+    hybrid_rangemap_clear(&durable);
+
+    /* The store itself has proved sound. */
+    return ret == -EILSEQ ? -ESTALE : ret;
 }
 
 void hybrid_store_unload(HybridStore *store)

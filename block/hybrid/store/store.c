@@ -8,9 +8,10 @@
  */
 
 #include "qemu/osdep.h"
+#include "hybrid/notes.h"
 #include "qemu/error-report.h"
 #include "qemu/memalign.h"
-#include "block/hybrid/store/store.h"
+#include "block/hybrid/store/resume.h"
 #include "trace.h"
 
 #define HOME_MARK HYBRID_SECTION_ID(HYBRID_SECTION_HOME_MARK, 0)
@@ -44,8 +45,11 @@ hybrid_store_co_write(HybridStore *store, HybridIo io, BlkdebugEvent event)
     stat64_add(&store->io.writes, 1);
     stat64_add(&store->io.written_bytes, io.bytes);
     BLKDBG_CO_EVENT(hybrid_store_child(store), event);
-    return bdrv_co_pwritev_part(hybrid_store_child(store), io.offset, io.bytes,
-                                io.qiov, io.qiov_offset, 0);
+    ret = bdrv_co_pwritev_part(hybrid_store_child(store), io.offset, io.bytes,
+                               io.qiov, io.qiov_offset, 0);
+
+    /* A tier that meets a quota, or the largest file there is, is just full. */
+    return store->home && (ret == -EDQUOT || ret == -EFBIG) ? -ENOSPC : ret;
 }
 
 int coroutine_fn
@@ -78,6 +82,7 @@ static int coroutine_fn GRAPH_RDLOCK co_sync(HybridStore *store)
         store->sync_error = bdrv_co_flush(hybrid_store_child(store)->bs);
         store->has_synced |= !store->sync_error;
         if (store->sync_error) {
+            hybrid_resume_spoil(store->resume);
             error_report("Could not sync '%s': %s; the host may have dropped "
                          "writes to it, so no later sync of it will count",
                          hybrid_store_name(store),
@@ -111,6 +116,7 @@ static int coroutine_fn GRAPH_RDLOCK co_put_super(HybridStore *store)
     store->tried_generation = super->generation;
     qemu_mutex_unlock(store->lock);
     size = hybrid_super_encode(super, buf);
+    hybrid_resume_note_super(store, super->generation);
 
     for (unsigned i = 0; i < HYBRID_SUPER_REPLICAS && ret == 0; i++) {
         ret = hybrid_store_co_write_buf(store,
@@ -134,6 +140,7 @@ static int coroutine_fn GRAPH_RDLOCK co_put_super(HybridStore *store)
     store->super.generation = super->generation;
     store->super.log_durable = super->log_durable;
     store->log.session = super->generation;
+    hybrid_resume_note_super(store, super->generation);
     hybrid_log_trim(&store->log, super);
     return 0;
 }
@@ -253,6 +260,19 @@ bool hybrid_store_is_ahead_of_home(const HybridStore *store)
            hybrid_get(&r, 8) > store->home->log.end;
 }
 
+/* Notes keep the order that commits do. */
+static bool note_home_first(HybridStore *store)
+{
+    return !store->home ||
+           store->home_ticket <= store->home->log.durable_ticket ||
+           hybrid_notes_take(&store->home->log);
+}
+
+bool hybrid_store_note(HybridStore *store)
+{
+    return note_home_first(store) && hybrid_notes_take(&store->log);
+}
+
 /* After a failure the commit stays sealed, and the next call tries it again. */
 static int coroutine_fn GRAPH_RDLOCK co_commit_once(HybridStore *store)
 {
@@ -262,6 +282,9 @@ static int coroutine_fn GRAPH_RDLOCK co_commit_once(HybridStore *store)
         if (!store->log.sealed) {
             if (store->home && store->log.changes) {
                 note_home_mark(store);
+            }
+            if (store->log.notes && !note_home_first(store)) {
+                hybrid_notes_give_up(&store->log);
             }
             hybrid_log_seal(&store->log);
             store->sealed_home_ticket = store->home_ticket;

@@ -15,6 +15,7 @@
 #include "hybrid/extents.h"
 #include "hybrid/slots.h"
 #include "hybrid/qemu-compat.h"
+#include "block/hybrid/store/host-file.h"
 
 /* QEMU zeroes every local variable, which is too dear for large ones. */
 #ifndef QEMU_UNINITIALIZED
@@ -33,6 +34,7 @@ typedef struct HybridCounters {
     Stat64 syncs;
 } HybridCounters;
 
+typedef struct HybridResume HybridResume;
 typedef struct HybridStore HybridStore;
 
 struct HybridStore {
@@ -40,12 +42,14 @@ struct HybridStore {
     QemuMutex *lock;
     BdrvChild **child;      /* reopening may replace the child */
     HybridStore *home;      /* NULL at home */
+    HybridResume *resume;   /* while it is loaded; may be NULL */
 
     HybridCounters io;
     unsigned ran_out;       /* atomic: writes that have found no room */
 
     /* Guarded by @lock */
     HybridSuper super;
+    char *path;             /* where the file was last seen; NULL if nowhere */
     bool loaded;
     uint64_t fixed_length;  /* at loading; 0 if the file can grow */
     HybridSpace space;
@@ -150,6 +154,12 @@ uint64_t hybrid_store_last_change(HybridStore *store);
 int coroutine_fn GRAPH_RDLOCK
 hybrid_store_co_commit_changes(HybridStore *store);
 
+/*
+ * Notes the changes to the map, so that they outlive a kill.  False if only a
+ * commit can see to that.  Called with the mutex.
+ */
+bool hybrid_store_note(HybridStore *store);
+
 /* Makes @store->super durable.  The first call must precede any commit. */
 int coroutine_fn GRAPH_RDLOCK hybrid_store_co_write_super(HybridStore *store);
 
@@ -163,9 +173,6 @@ void coroutine_fn GRAPH_RDLOCK hybrid_store_co_punch(HybridStore *store);
 int coroutine_fn GRAPH_RDLOCK hybrid_store_co_reclaim(HybridStore *store);
 
 /* fence.c: -EBUSY means that there is another writer */
-
-/* The node that @bs ends in. */
-BlockDriverState * GRAPH_RDLOCK hybrid_protocol(BlockDriverState *bs);
 
 /* Looks for another writer; the second only if that is long ago. */
 int coroutine_fn GRAPH_RDLOCK hybrid_store_co_fence(HybridStore *store);
@@ -191,11 +198,8 @@ void hybrid_store_init(HybridStore *store, QemuMutex *lock, BdrvChild **child,
 
 uint64_t hybrid_random(void);
 
-/* The local file or device that @bs ends in, or NULL. */
-const char * GRAPH_RDLOCK hybrid_host_path(BlockDriverState *bs);
-
-/* Whether a store on @bs has to fit into the length that @bs has now. */
-bool GRAPH_RDLOCK hybrid_has_fixed_length(BlockDriverState *bs);
+/* Where the file is now, or else where it was; NULL if that is not known. */
+GRAPH_RDLOCK char *hybrid_store_path(HybridStore *store);
 
 /* Up to date, even if another process is making the file longer. */
 int64_t coroutine_fn GRAPH_RDLOCK hybrid_store_co_length(HybridStore *store);
@@ -211,9 +215,15 @@ void hybrid_super_format(const HybridSuper *super, uint8_t *area);
 int coroutine_fn GRAPH_RDLOCK
 hybrid_store_co_read_super(HybridStore *store, Error **errp);
 
+typedef enum HybridLoadMode {
+    HYBRID_LOAD_WHOLE,
+    HYBRID_LOAD_SALVAGE,    /* whatever is left of it */
+    HYBRID_LOAD_OUTLINE,    /* only the sections that describe it; no map */
+} HybridLoadMode;
+
 /* Replays the log.  Writes nothing: recovery is in memory until a commit. */
 int coroutine_fn GRAPH_RDLOCK
-hybrid_store_co_load(HybridStore *store, bool salvage, Error **errp);
+hybrid_store_co_load(HybridStore *store, HybridLoadMode mode, Error **errp);
 void hybrid_store_unload(HybridStore *store);
 
 #endif

@@ -1,0 +1,479 @@
+/* SPDX-License-Identifier: GPL-2.0-or-later */
+/*
+ * The life of a node: what QEMU's callbacks mean for the image
+ *
+ *     UNLOADED <--> READING --> READY --> WRITING
+ *         ^            |  ^      ^ |         |
+ *         v            |  |      | v         |
+ *     FOLLOWING <------+  +--- STOPPING <----+
+ *
+ * A callback only proposes.  QEMU may refuse an inactivation after the driver
+ * has agreed, undo an activation without a word, or abort a reopen, and it
+ * attaches the base after the open.  So each callback does what is safe either
+ * way, and the state settles later, on what QEMU's flags then say.
+ */
+
+#include "qemu/osdep.h"
+#include "qapi/error.h"
+#include "qemu/cutils.h"
+#include "qemu/error-report.h"
+#include "qemu/main-loop.h"
+#include "block/hybrid/check/check.h"
+#include "block/hybrid/image/bitmaps.h"
+#include "block/hybrid/image/follow.h"
+#include "block/hybrid/image/handover.h"
+#include "block/hybrid/image/image.h"
+#include "block/hybrid/image/life.h"
+#include "block/hybrid/mover/mover.h"
+#include "block/hybrid/sealed/sealed.h"
+#include "block/hybrid/stack/stack.h"
+#include "trace.h"
+
+#define THAW_POLL_MS 50
+
+static const bool moves[HYBRID_LIFE_STATES][HYBRID_LIFE_STATES] = {
+                            /* U, F, R, Y, W, S */
+    [HYBRID_LIFE_UNLOADED]  = { 1, 1, 1, 0, 0, 0 },
+    [HYBRID_LIFE_FOLLOWING] = { 1, 0, 0, 0, 0, 0 },
+    [HYBRID_LIFE_READING]   = { 1, 1, 0, 1, 0, 0 },
+    [HYBRID_LIFE_READY]     = { 0, 0, 0, 0, 1, 1 },
+    [HYBRID_LIFE_WRITING]   = { 0, 0, 0, 0, 0, 1 },
+    [HYBRID_LIFE_STOPPING]  = { 0, 0, 1, 1, 0, 0 },
+};
+
+void hybrid_life_move(BDRVHybridState *s, HybridLife to)
+{
+    trace_hybrid_life(s, s->life, to);
+    assert(moves[s->life][to]);
+    qatomic_store_release(&s->life, to);
+}
+
+void hybrid_life_go(BDRVHybridState *s)
+{
+    QEMU_LOCK_GUARD(&s->lock);
+    if (s->life == HYBRID_LIFE_READY && bdrv_is_writable(s->bs)) {
+        hybrid_life_move(s, HYBRID_LIFE_WRITING);
+        hybrid_mover_start(s);
+    }
+}
+
+int coroutine_fn hybrid_life_co_write(BDRVHybridState *s)
+{
+    int ret = hybrid_co_start_writing(s, NULL);
+
+    hybrid_life_go(s);
+    return ret;
+}
+
+bool hybrid_may_write(const BDRVHybridState *s, Error **errp)
+{
+    if (s->home.super.incompatible & HYBRID_FEATURE_SEALED) {
+        error_setg(errp, "'%s' is sealed, and cannot be opened for writing",
+                   hybrid_store_name(&s->home));
+        error_append_hint(errp, "Make an overlay with qemu-hybrid clone, or "
+                          "open it read-only.\n");
+        return false;
+    }
+    return true;
+}
+
+int coroutine_fn
+hybrid_co_read_header(BDRVHybridState *s, void *opaque, Error **errp)
+{
+    const HybridSuper *super = &s->home.super;
+    BlockDriverState *bs = s->bs;
+    int ret = hybrid_store_co_read_super(&s->home, errp);
+
+    if (ret < 0) {
+        return ret == -ENODATA ? -EINVAL : ret;
+    }
+    if (super->role != HYBRID_ROLE_HOME) {
+        error_setg(errp, "'%s' is not an image but a tier, of '%s'",
+                   hybrid_store_name(&s->home), super->home_path);
+        return -EINVAL;
+    }
+    if (bs->open_flags & BDRV_O_RDWR && !hybrid_may_write(s, errp)) {
+        return -EACCES;
+    }
+    if (!hybrid_sealed_open(s, errp)) {
+        return -EINVAL;
+    }
+    bs->total_sectors = super->size / BDRV_SECTOR_SIZE;
+    if (strcmp(bs->backing_file, super->backing_file) != 0) {
+        pstrcpy(bs->backing_file, sizeof(bs->backing_file),
+                super->backing_file);
+        pstrcpy(bs->auto_backing_file, sizeof(bs->auto_backing_file),
+                super->backing_file);
+    }
+    pstrcpy(bs->backing_format, sizeof(bs->backing_format),
+            super->backing_format);
+    return 0;
+}
+
+static bool load_bitmaps(BDRVHybridState *s, Error **errp)
+{
+    s->has_bitmaps = hybrid_bitmaps_load(s, errp);
+    return s->has_bitmaps;
+}
+
+/* Those that come in a migration's stream are not ours to release. */
+static void release_bitmaps(BDRVHybridState *s)
+{
+    if (s->has_bitmaps) {
+        hybrid_bitmaps_release(s->bs);
+        s->has_bitmaps = false;
+    }
+}
+
+static int coroutine_fn GRAPH_RDLOCK
+co_load_and_start(BDRVHybridState *s, void *opaque, Error **errp)
+{
+    int ret;
+
+    /* Another process is writing; all that counts is loaded on activation. */
+    if (s->bs->open_flags & BDRV_O_INACTIVE) {
+        hybrid_follower_co_load(s, NULL);
+        return 0;
+    }
+    if (s->bs->open_flags & BDRV_O_CHECK) {
+        hybrid_co_load_for_check(s);
+        return !hybrid_is_loaded(s) || load_bitmaps(s, errp) ? 0 : -EINVAL;
+    }
+    ret = hybrid_is_shared(s) ? hybrid_follower_co_load(s, errp) :
+                                hybrid_co_load(s, errp);
+    if (ret == 0) {
+        hybrid_salvage_report(s);
+        ret = load_bitmaps(s, errp) ? 0 : -EINVAL;
+    }
+    if (ret == 0 && bdrv_is_writable(s->bs)) {
+        ret = hybrid_co_start_writing(s, errp);
+    }
+    if (ret < 0) {
+        release_bitmaps(s);
+    }
+    return ret;
+}
+
+int hybrid_life_open(BDRVHybridState *s, Error **errp)
+{
+    hybrid_life_settle_later(s);
+    return hybrid_run(s, co_load_and_start, NULL, errp);
+}
+
+/* Whoever takes the image over may have home alone. */
+static int coroutine_fn GRAPH_RDLOCK
+co_hand_over(BDRVHybridState *s, void *opaque, Error **errp)
+{
+    hybrid_leave_popular_set(s);
+    return hybrid_co_stop_writing(s, true, errp);
+}
+
+/* Another process may have written since the maps were loaded. */
+static int coroutine_fn GRAPH_RDLOCK
+co_load_anew(BDRVHybridState *s, void *opaque, Error **errp)
+{
+    HybridLock everything;
+    int ret = co_hand_over(s, NULL, errp);
+
+    if (ret < 0) {
+        return ret;
+    }
+    release_bitmaps(s);
+    qemu_co_rwlock_wrlock(&s->follower.lock);
+    WITH_QEMU_LOCK_GUARD(&s->lock) {
+        hybrid_co_lock(s, &everything, (HybridSpan) { 0, HYBRID_MAX_BLOCKS },
+                       HYBRID_LOCK_WRITE);
+    }
+    hybrid_unload(s);
+    ret = hybrid_co_read_header(s, NULL, errp) ?:
+          co_load_and_start(s, NULL, errp);
+    if (ret < 0) {
+        hybrid_unload(s);
+    }
+    qemu_co_rwlock_unlock(&s->follower.lock);
+    QEMU_LOCK_GUARD(&s->lock);
+    hybrid_unlock(s, &everything);
+    return ret;
+}
+
+void coroutine_fn hybrid_co_invalidate_cache(BlockDriverState *bs, Error **errp)
+{
+    co_load_anew(bs->opaque, NULL, errp);
+    hybrid_life_settle_later(bs->opaque);
+}
+
+static void TSA_NO_TSA undrain(void *opaque)
+{
+    BDRVHybridState *s = opaque;
+
+    if (s->holds_drain) {
+        s->holds_drain = false;
+        bdrv_drained_end(s->bs);
+    }
+}
+
+/*
+ * QEMU may not have drained the node yet.  No write must slip in before it has,
+ * so our own drain lasts until the next poll.
+ */
+int TSA_NO_TSA hybrid_inactivate(BlockDriverState *bs)
+{
+    BDRVHybridState *s = bs->opaque;
+    Error *err = NULL;
+    int ret;
+
+    if (!hybrid_is_writing(s)) {
+        return 0;
+    }
+    qemu_bh_cancel(s->undrain_bh);
+    if (!s->holds_drain) {
+        s->holds_drain = true;
+        bdrv_drained_begin(bs);
+    }
+    ret = hybrid_run(s, co_hand_over, NULL, &err);
+    if (ret < 0) {
+        error_report_err(err);
+    }
+    qemu_bh_schedule(s->undrain_bh);
+    hybrid_life_settle_later(s);
+    return ret;
+}
+
+static int coroutine_fn GRAPH_RDLOCK
+co_freeze(BDRVHybridState *s, void *opaque, Error **errp)
+{
+    return hybrid_co_stop_writing(s, false, errp);
+}
+
+int hybrid_life_freeze(BDRVHybridState *s, Error **errp)
+{
+    hybrid_life_settle_later(s);
+    return hybrid_run(s, co_freeze, NULL, errp);
+}
+
+static int coroutine_fn GRAPH_RDLOCK
+co_close(BDRVHybridState *s, void *opaque, Error **errp)
+{
+    bool eager = !s->tuning.dirty_share && !s->tuning.mover_paused;
+    int ret = eager ? hybrid_co_stop_writing(s, true, NULL) : 0;
+
+    /* What home will not take can still be left safely on the tier. */
+    if (!eager || hybrid_is_writing(s)) {
+        ret = hybrid_co_stop_writing(s, false, errp);
+    } else if (ret < 0) {
+        error_setg_errno(errp, -ret, "Could not close '%s' cleanly",
+                         hybrid_store_name(&s->home));
+    }
+    hybrid_co_abandon_writing(s);
+    return ret;
+}
+
+void hybrid_life_close(BDRVHybridState *s)
+{
+    Error *err = NULL;
+
+    if (hybrid_run(s, co_close, NULL, &err) < 0) {
+        error_report_err(err);
+    }
+}
+
+/* A node that QEMU has flagged inactive behind our back still has to stop. */
+void hybrid_child_perm(BlockDriverState *bs, BdrvChild *child,
+                       BdrvChildRole role, BlockReopenQueue *queue,
+                       uint64_t perm, uint64_t shared, uint64_t *child_perm,
+                       uint64_t *child_shared)
+{
+    bdrv_default_perms(bs, child, role, queue, perm, shared, child_perm,
+                       child_shared);
+    if (bs->open_flags & BDRV_O_INACTIVE && hybrid_is_writing(bs->opaque) &&
+        role & BDRV_CHILD_METADATA) {
+        *child_perm |= BLK_PERM_WRITE | BLK_PERM_RESIZE;
+        *child_shared &= ~(BLK_PERM_WRITE | BLK_PERM_RESIZE);
+    }
+}
+
+static void follow_if_shared(BDRVHybridState *s)
+{
+    if (s->bs->open_flags & BDRV_O_INACTIVE && !hybrid_is_writing(s)) {
+        release_bitmaps(s);
+    }
+    QEMU_LOCK_GUARD(&s->lock);
+    if (s->life == HYBRID_LIFE_READING && hybrid_is_shared(s)) {
+        hybrid_life_move(s, HYBRID_LIFE_FOLLOWING);
+    }
+}
+
+/* Of an activation that it undoes, this is all that QEMU shows. */
+void hybrid_abort_perm_update(BlockDriverState *bs)
+{
+    BDRVHybridState *s = bs->opaque;
+
+    if (s->control) {
+        hybrid_life_settle_later(s);
+    }
+}
+
+/* This is when the locks on the files are let go. */
+void hybrid_set_perm(BlockDriverState *bs, uint64_t perm, uint64_t shared)
+{
+    BDRVHybridState *s = bs->opaque;
+
+    if (s->control && bs->open_flags & BDRV_O_INACTIVE) {
+        follow_if_shared(s);
+        hybrid_life_settle_later(s);
+    }
+}
+
+static void GRAPH_UNLOCKED stop_belatedly(BDRVHybridState *s, Error **errp)
+{
+    BdrvChild *child;
+
+    bdrv_drained_begin(s->bs);
+    hybrid_run(s, co_hand_over, NULL, errp);
+    bdrv_drained_end(s->bs);
+
+    GRAPH_RDLOCK_GUARD_MAINLOOP();
+    QLIST_FOREACH(child, &s->bs->children, next) {
+        bdrv_child_refresh_perms(s->bs, child, NULL);
+    }
+}
+
+/* If this fails, the first write tries again, and returns the error. */
+static int coroutine_fn GRAPH_RDLOCK
+co_start(BDRVHybridState *s, void *opaque, Error **errp)
+{
+    return hybrid_co_start_writing(s, errp);
+}
+
+/* If a job has begun to write to it meanwhile, it stays as that needs it. */
+static void GRAPH_UNLOCKED end_thaw_if_done(BDRVHybridState *s)
+{
+    WITH_QEMU_LOCK_GUARD(&s->lock) {
+        if (hybrid_is_writing(s) && hybrid_mover_is_completing(s)) {
+            timer_mod(s->settle_timer,
+                      qemu_clock_get_ms(QEMU_CLOCK_REALTIME) + THAW_POLL_MS);
+            return;
+        }
+        s->is_thawed = false;
+    }
+    bdrv_reopen_set_read_only(s->bs, true, NULL);
+}
+
+void hybrid_life_settle(BDRVHybridState *s)
+{
+    BlockDriverState *bs = s->bs;
+    bool writable = bdrv_is_writable(bs);
+    Error *err = NULL;
+
+    if (bs->open_flags & (BDRV_O_NO_IO | BDRV_O_CHECK)) {
+        return;
+    }
+    if (!writable && hybrid_is_writing(s)) {
+        stop_belatedly(s, &err);
+    } else if (writable && s->life < HYBRID_LIFE_READING) {
+        hybrid_run(s, co_load_anew, NULL, &err);
+    } else if (writable && s->life == HYBRID_LIFE_READING) {
+        hybrid_run(s, co_start, NULL, NULL);
+    }
+    if (err) {
+        error_report_err(err);
+    }
+    follow_if_shared(s);
+    hybrid_life_go(s);
+    timer_del(s->settle_timer);
+}
+
+static void GRAPH_UNLOCKED settle_timer_expired(void *opaque)
+{
+    BDRVHybridState *s = opaque;
+    BlockDriverState *bs = s->bs;
+
+    bdrv_ref(bs);
+    hybrid_life_settle(s);
+    if (s->is_thawed) {
+        end_thaw_if_done(s);
+    }
+    bdrv_unref(bs);
+}
+
+void hybrid_life_settle_later(BDRVHybridState *s)
+{
+    timer_mod(s->settle_timer, 0);
+}
+
+void hybrid_control_settle(BlockDriverState *bs)
+{
+    BDRVHybridState *s = bs->opaque;
+
+    if (timer_pending(s->settle_timer)) {
+        settle_timer_expired(s);
+    }
+}
+
+static bool is_backing_file(BlockDriverState *bs)
+{
+    BdrvChild *parent;
+
+    GRAPH_RDLOCK_GUARD_MAINLOOP();
+    QLIST_FOREACH(parent, &bs->parents, next_parent) {
+        if (parent->role & BDRV_CHILD_COW ||
+            (parent->role & BDRV_CHILD_FILTERED &&
+             parent->klass->parent_is_bds && is_backing_file(parent->opaque))) {
+            return true;
+        }
+    }
+    return false;
+}
+
+static bool needs_a_fast_tier(BDRVHybridState *s)
+{
+    QEMU_LOCK_GUARD(&s->lock);
+    for (unsigned level = 0; level < HYBRID_FAST_LEVELS; level++) {
+        if (s->home.super.tiers[level].flags & HYBRID_LINK_NEEDED) {
+            return true;
+        }
+    }
+    return false;
+}
+
+bool hybrid_control_writeback(BlockDriverState *bs, Error **errp)
+{
+    BDRVHybridState *s = bs->opaque;
+
+    if (bdrv_is_read_only(bs) && !(bs->open_flags & BDRV_O_INACTIVE) &&
+        is_backing_file(bs)) {
+        if (!needs_a_fast_tier(s)) {
+            return true;
+        }
+        if (bdrv_reopen_set_read_only(bs, false, errp) < 0) {
+            return false;
+        }
+        s->is_thawed = true;
+        hybrid_life_settle_later(s);
+        if (hybrid_run(s, co_start, NULL, errp) < 0) {
+            return false;
+        }
+    }
+    QEMU_LOCK_GUARD(&s->lock);
+    if (!hybrid_require_writing(s, errp)) {
+        return false;
+    }
+    hybrid_mover_complete_home(s);
+    return true;
+}
+
+/* Not a timer of the AioContext, which would fire while QEMU is deciding. */
+void hybrid_life_init(BDRVHybridState *s)
+{
+    s->drained = s->bs->quiesce_counter;
+    s->settle_timer = timer_new_ms(QEMU_CLOCK_REALTIME, settle_timer_expired,
+                                   s);
+    s->undrain_bh = qemu_bh_new(undrain, s);
+}
+
+void hybrid_life_destroy(BDRVHybridState *s)
+{
+    undrain(s);
+    qemu_bh_delete(s->undrain_bh);
+    timer_free(s->settle_timer);
+}
