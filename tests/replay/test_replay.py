@@ -76,6 +76,24 @@ class Reading(unittest.TestCase):
         self.assertEqual(run(zstd(text), '--list').stdout, text)
         self.assert_fails('cut short', zstd(text)[:-5])
 
+    def test_sectors(self):
+        for header, row, doubts in (('offset,length', '8,8', 2),
+                                    ('offset,length', '8,4096', 1),
+                                    ('offset,length', '4096,4096', 0),
+                                    ('sector,length', '8,4096', 0),
+                                    ('Sector,Sectors', '8,8', 0)):
+            with self.subTest(header=header, row=row):
+                result = run(f'op,{header}\nR,{row}\nF,,\n', '--list')
+                self.assertEqual(result.stderr.count(b'are sectors'), doubts)
+                self.assertEqual(b'R,4096,4096' in result.stdout, not doubts)
+        self.assert_fails('number of sectors',
+                          f'op,sector,sectors\nR,{1 << 60},8\n')
+
+    def test_repeated_lists_add_up(self):
+        self.assertEqual(
+            replay(skewed(100), *'-s 4M -s 8M -r bar -r arc'.split()),
+            replay(skewed(100), '-s', '4M,8M', '-r', 'bar,arc'))
+
     def test_devices_do_not_overlap(self):
         trace = 'length,offset,op,dev\n1,0,R,sda\n1,0,R,sdb\n1,5,R,sda\n'
         self.assertEqual(run(trace, '--list').stdout.split()[1:],

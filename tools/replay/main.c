@@ -14,17 +14,17 @@
 #define DEFAULT_SIZES       "1%,2%,5%,10%,20%,50%,100%"
 #define MAX_BUFFER_SIZE     (1ull << 30)
 
-static char *sizes_option, *buffer_option, *rules_option;
+static char **size_lists, **rule_lists, *buffer_option;
 static int dirty_share = 50;
 static gboolean writethrough, csv, list_requests;
 
 static const GOptionEntry options[] = {
-    { "size", 's', 0, G_OPTION_ARG_STRING, &sizes_option,
+    { "size", 's', 0, G_OPTION_ARG_STRING_ARRAY, &size_lists,
       "Sizes of the tier, such as 512M,2G or, of the trace's footprint, 10% "
       "(default: " DEFAULT_SIZES ")", "LIST" },
     { "buffer-size", 'b', 0, G_OPTION_ARG_STRING, &buffer_option,
       "Size of the RAM buffer; 0 turns it off (default: 8M)", "SIZE" },
-    { "rule", 'r', 0, G_OPTION_ARG_STRING, &rules_option,
+    { "rule", 'r', 0, G_OPTION_ARG_STRING_ARRAY, &rule_lists,
       "Of bar (the driver's, and the default), s3fifo, arc, lru2, lru3; or all",
       "LIST" },
     { "dirty-share", 'd', 0, G_OPTION_ARG_INT, &dirty_share,
@@ -71,9 +71,17 @@ static uint64_t parse_size(const char *text, uint64_t whole, uint64_t min,
     return (uint64_t)size & -(uint64_t)HYBRID_BLOCK_SIZE;
 }
 
-static GPtrArray *parse_rules(const char *list)
+/* The items of an option that may be given several times. */
+static GStrv split_lists(char **lists, const char *usual)
 {
-    g_auto(GStrv) names = g_strsplit(list, ",", 0);
+    g_autofree char *all = lists ? g_strjoinv(",", lists) : g_strdup(usual);
+
+    return g_strsplit(all, ",", 0);
+}
+
+static GPtrArray *parse_rules(void)
+{
+    g_auto(GStrv) names = split_lists(rule_lists, "bar");
     GPtrArray *chosen = g_ptr_array_new();
 
     for (char **name = names; *name; name++) {
@@ -89,6 +97,18 @@ static GPtrArray *parse_rules(const char *list)
         }
     }
     return chosen;
+}
+
+/* Disks are read and written in whole sectors. */
+static void doubt_unit(const Trace *trace, uint64_t odd, const char *column,
+                       const char *in_sectors)
+{
+    if (odd > (trace->reads + trace->writes) / 4) {
+        g_printerr("%s: warning: %s is read as bytes, but %" PRIu64 " of its "
+                   "values are no multiple of 512.  If they are sectors, name "
+                   "the column '%s'.\n", g_get_prgname(), column, odd,
+                   in_sectors);
+    }
 }
 
 static void print_header(const Trace *trace)
@@ -143,7 +163,7 @@ static void run(const Setup *setup, const Trace *trace)
 
 static void run_all(Setup setup, const Trace *trace, const GPtrArray *chosen)
 {
-    g_auto(GStrv) texts = g_strsplit(sizes_option ?: DEFAULT_SIZES, ",", 0);
+    g_auto(GStrv) texts = split_lists(size_lists, DEFAULT_SIZES);
     g_autofree uint64_t *sizes = g_new(uint64_t, g_strv_length(texts));
 
     for (unsigned i = 0; texts[i]; i++) {
@@ -179,7 +199,9 @@ int main(int argc, char **argv)
         "the misses and the wear for each size of fast tier.\n\n"
         "TRACE is CSV, plain or compressed with zstd; - is standard input.\n"
         "Its header names the columns op (R, W, or F for a flush), offset and\n"
-        "length (in bytes), and optionally dev.  Other columns are ignored.");
+        "length (in bytes), and optionally dev.  In place of offset and\n"
+        "length, sector and sectors count in units of 512 bytes.  Other\n"
+        "columns are ignored.");
     if (!g_option_context_parse(context, &argc, &argv, &error)) {
         die("%s", error->message);
     }
@@ -193,10 +215,12 @@ int main(int argc, char **argv)
     setup.writethrough = writethrough;
     setup.buffer_size = parse_size(buffer_option ?: "8M", 0, 0,
                                    MAX_BUFFER_SIZE);
-    chosen = parse_rules(rules_option ?: "bar");
+    chosen = parse_rules();
     if (!trace_load(&trace, argv[1], &error)) {
         die("%s: %s", argv[1], error->message);
     }
+    doubt_unit(&trace, trace.odd_offsets, "offset", "sector");
+    doubt_unit(&trace, trace.odd_lengths, "length", "sectors");
     if (list_requests) {
         print_requests(&trace);
     } else {

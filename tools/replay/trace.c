@@ -14,17 +14,25 @@
 #define MAX_COLUMNS     64
 #define MAX_PREAMBLE    100
 #define MAX_REQUEST     (1u << 31)
+#define SECTOR_SIZE     512
 #define DEVICE_ALIGN    (1ull << 30)
 
 enum { COLUMN_OP, COLUMN_OFFSET, COLUMN_LENGTH, COLUMN_DEV, COLUMNS };
 
 static const char *const column_names[] = { "op", "offset", "length", "dev" };
 
+/* Under these names, columns count in sectors. */
+static const char *const sector_names[COLUMNS] = {
+    [COLUMN_OFFSET] = "sector",
+    [COLUMN_LENGTH] = "sectors",
+};
+
 typedef struct Parser {
     Trace *trace;
     char separator;         /* 0 until the header is found */
     unsigned nr_columns;
     int column[COLUMNS];
+    bool in_sectors[COLUMNS];
     GHashTable *devices;    /* name -> number + 1 */
     GArray *ends;           /* uint64_t, of each device */
 } Parser;
@@ -55,6 +63,16 @@ static unsigned split(char *line, char separator, char **fields)
     return count;
 }
 
+static int find_column(const Parser *p, char **fields, const char *name)
+{
+    int column = name ? (int)p->nr_columns - 1 : -1;
+
+    while (column >= 0 && g_ascii_strcasecmp(fields[column], name) != 0) {
+        column--;
+    }
+    return column;
+}
+
 static bool try_header(Parser *p, const char *line, char separator)
 {
     g_autofree char *copy = g_strdup(line);
@@ -65,10 +83,10 @@ static bool try_header(Parser *p, const char *line, char separator)
         p->nr_columns--;
     }
     for (unsigned c = 0; c < COLUMNS; c++) {
-        p->column[c] = (int)p->nr_columns - 1;
-        while (p->column[c] >= 0 &&
-               g_ascii_strcasecmp(fields[p->column[c]], column_names[c]) != 0) {
-            p->column[c]--;
+        p->column[c] = find_column(p, fields, column_names[c]);
+        p->in_sectors[c] = p->column[c] < 0;
+        if (p->in_sectors[c]) {
+            p->column[c] = find_column(p, fields, sector_names[c]);
         }
         if (p->column[c] < 0 && c != COLUMN_DEV) {
             return false;
@@ -96,14 +114,20 @@ static bool parse_bytes(const Parser *p, char **fields, unsigned column,
                         uint64_t max, guint64 *value, GError **error)
 {
     char *text = fields[p->column[column]];
+    bool in_sectors = p->in_sectors[column];
+    unsigned unit = in_sectors ? SECTOR_SIZE : 1;
 
     if (g_str_has_suffix(text, ".0")) {
         text[strlen(text) - 2] = 0;
     }
-    return g_ascii_string_to_unsigned(text, 10, 0, max, value, NULL) ||
-           FAIL(error, "%s is '%.40s', not a number of bytes in plain digits "
-                "from 0 to %" G_GUINT64_FORMAT, column_names[column], text,
-                max);
+    if (!g_ascii_string_to_unsigned(text, 10, 0, max / unit, value, NULL)) {
+        return FAIL(error, "%s is '%.40s', not a number of %s in plain digits "
+                    "from 0 to %" G_GUINT64_FORMAT,
+                    (in_sectors ? sector_names : column_names)[column], text,
+                    in_sectors ? "sectors" : "bytes", max / unit);
+    }
+    *value *= unit;
+    return true;
 }
 
 static bool parse_device(Parser *p, char **fields, Request *request,
@@ -221,6 +245,9 @@ static bool lay_out_devices(Parser *p, GError **error)
         if (request->op != OP_FLUSH) {
             hybrid_rangemap_set(&touched, span.block, span.count, 1);
         }
+        trace->odd_offsets += request->op != OP_FLUSH &&
+                              request->offset % SECTOR_SIZE;
+        trace->odd_lengths += request->bytes % SECTOR_SIZE != 0;
         trace->reads += request->op == OP_READ;
         trace->writes += request->op == OP_WRITE;
     }

@@ -25,6 +25,8 @@ typedef struct Trace {
     GArray *requests;       /* the devices lie one after another */
     uint64_t reads;
     uint64_t writes;
+    uint64_t odd_offsets;   /* that are no whole number of sectors */
+    uint64_t odd_lengths;
     uint64_t footprint;     /* blocks */
 } Trace;
 
