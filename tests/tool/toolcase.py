@@ -13,6 +13,8 @@ from pathlib import Path
 
 import nbd
 
+from monitor import answers, qmp
+
 TOP = Path(__file__).resolve().parents[2]
 BIN = Path(os.environ.get('HYBRID_BIN', TOP / 'build/bin'))
 KiB, MiB = 1 << 10, 1 << 20
@@ -44,6 +46,26 @@ def tiny_guest():
     packet = bytes.fromhex('1000 4000 0000 0010')
     sector = (code.ljust(0x30, b'\0') + packet).ljust(510, b'\0') + b'\x55\xaa'
     return sector + noise(4 * MiB - len(sector))
+
+
+class Guest:
+    """An emulator with disks d0, d1 and so on, and no system on them."""
+
+    def __init__(self, process, socket):
+        self.process, self.socket = process, socket
+
+    def io(self, *commands, disk='d0'):
+        for command in commands:
+            qmp(self.socket, 'human-monitor-command',
+                command_line=f'qemu-io {disk} "{command}"')
+
+    def snapshot(self, image, format_='hybrid'):
+        qmp(self.socket, 'blockdev-snapshot-sync', device='d0',
+            snapshot_file=os.path.abspath(image), format=format_)
+
+    def stop(self):
+        self.process.terminate()
+        self.process.wait(300)
 
 
 class ToolCase(unittest.TestCase):
@@ -127,6 +149,27 @@ class ToolCase(unittest.TestCase):
                 break
         process.exports = json.loads(text)['exports']
         return process
+
+    def guest(self, *images, socket='run/guest.qmp'):
+        os.makedirs('run', exist_ok=True)
+        disks = [word for i, image in enumerate(images) for word in (
+            '-drive', f'file={image},format=hybrid,if=none,id=d{i},{LAZY}',
+            '-device', f'virtio-blk,drive=d{i}')]
+        process = self.start('qemu-system-x86_64', '-nodefaults', '-display',
+                             'none', '-S', '-m', 32, *disks, '-qmp',
+                             f'unix:{socket},server=on,wait=off',
+                             stdout=subprocess.DEVNULL)
+        wait_until(lambda: process.poll() is not None or answers(socket))
+        self.assertIsNone(process.poll())
+        return Guest(process, socket)
+
+    def clone(self, image='vm.hyb'):
+        """Makes base.hyb, and the fast folder ssd, if need be."""
+        if not os.path.exists('base.hyb'):
+            Path('disk.raw').write_bytes(noise(4 * MiB))
+            self.tool('import', 'disk.raw', 'base.hyb', '--fast-dir', 'ssd')
+            os.remove('disk.raw')
+        return self.json('clone', 'base.hyb', image)['fast-file']
 
     def stop(self, process, status=0):
         process.send_signal(signal.SIGINT)

@@ -6,10 +6,17 @@
 #include "qemu/osdep.h"
 #include <getopt.h>
 #include "qemu/cutils.h"
+#include "qemu/error-report.h"
 #include "tool.h"
 
 /* What getopt_long() returns for the first option, if that has no letter */
 #define FIRST_LONG_OPTION 256
+
+/* What it returns for an operand */
+#define OPERAND 1
+
+/* Operands stay in their order, and one like -1G is not a row of options. */
+#define FIRST_LETTERS "-:0::1::2::3::4::5::6::7::8::9::"
 
 static const ToolOption common_options[] = {
     { "json", NULL, "print the result, or the error, as JSON" },
@@ -83,12 +90,36 @@ static void complain(const ToolOption *options, const char *word, Error **errp)
     }
 }
 
+static void add_value(GHashTable *given, const ToolOption *option,
+                      const char *value)
+{
+    GPtrArray *values = g_hash_table_lookup(given, option->name);
+    g_autofree char *old = NULL;
+
+    if (!values) {
+        values = g_ptr_array_new_with_free_func(g_free);
+        g_ptr_array_add(values, NULL);
+        g_hash_table_insert(given, (void *)option->name, values);
+    } else if (!option->repeatable) {
+        old = g_ptr_array_steal_index(values, 0);
+    }
+    if (old && option->value && strchr(option->value, '=')) {
+        g_ptr_array_insert(values, 0, g_strjoin(",", old, value, NULL));
+        return;
+    }
+    if (old && strcmp(old, value) != 0) {
+        warn_report("--%s takes one value, so '%s' replaces '%s'",
+                    option->name, value, old);
+    }
+    g_ptr_array_insert(values, (int)values->len - 1, g_strdup(value));
+}
+
 /* Reads on after an error, so that --json still counts. */
-static bool read_options(const ToolOption *options, int argc, char **argv,
-                         GHashTable *given, Error **errp)
+static bool read_words(const ToolOption *options, int argc, char **argv,
+                       ToolArgs *args, Error **errp)
 {
     g_autoptr(GArray) table = g_array_new(true, true, sizeof(struct option));
-    g_autoptr(GString) letters = g_string_new(":");
+    g_autoptr(GString) letters = g_string_new(FIRST_LETTERS);
     bool ok = true;
 
     for (const ToolOption *o = options; o->name; o++) {
@@ -109,11 +140,15 @@ static bool read_options(const ToolOption *options, int argc, char **argv,
         const ToolOption *option = find_option(options, code);
 
         if (code == -1) {
+            while (optind < argc) {
+                args->operands[args->count++] = argv[optind++];
+            }
             return ok;
         }
         if (option) {
-            g_hash_table_insert(given, (void *)option->name,
-                                (void *)(option->value ? optarg : ""));
+            add_value(args->options, option, option->value ? optarg : "");
+        } else if (code == OPERAND || (code >= '0' && code <= '9')) {
+            args->operands[args->count++] = argv[optind - 1];
         } else if (ok) {
             complain(options, argv[optind - 1], errp);
             ok = false;
@@ -128,10 +163,12 @@ bool tool_parse_args(const ToolCommand *command, int argc, char **argv,
     const ToolOption *options = (ToolOption *)all->data;
     bool ok;
 
-    args->options = g_hash_table_new(g_str_hash, g_str_equal);
-    ok = read_options(options, argc, argv, args->options, errp);
-    args->operands = argv + optind;
-    args->count = argc - optind;
+    *args = (ToolArgs) {
+        .operands = g_new0(char *, argc),
+        .options = g_hash_table_new_full(g_str_hash, g_str_equal, NULL,
+                                         (GDestroyNotify)g_ptr_array_unref),
+    };
+    ok = read_words(options, argc, argv, args, errp);
     tool_set_output(tool_option(args, "json"), tool_option(args, "quiet"),
                     tool_option(args, "progress"));
 
@@ -146,29 +183,55 @@ bool tool_parse_args(const ToolCommand *command, int argc, char **argv,
         ok = false;
     }
     if (!ok) {
-        g_clear_pointer(&args->options, g_hash_table_unref);
+        tool_free_args(args);
     }
     return ok;
 }
 
+void tool_free_args(ToolArgs *args)
+{
+    g_clear_pointer(&args->options, g_hash_table_unref);
+    g_clear_pointer(&args->operands, g_free);
+}
+
+char **tool_option_values(const ToolArgs *args, const char *name)
+{
+    GPtrArray *values = g_hash_table_lookup(args->options, name);
+
+    return values ? (char **)values->pdata : NULL;
+}
+
 const char *tool_option(const ToolArgs *args, const char *name)
 {
-    return g_hash_table_lookup(args->options, name);
+    char **values = tool_option_values(args, name);
+
+    return values ? values[0] : NULL;
+}
+
+bool tool_parse_resize(const char *text, uint64_t *size, Error **errp)
+{
+    g_autoptr(GRegex) pattern =
+        g_regex_new("^\\s*[-+]?\\s*([0-9.]+)\\s*(?:([kmgtpe])i?)?b?\\s*$",
+                    G_REGEX_CASELESS | G_REGEX_RAW, 0, NULL);
+    g_autofree char *plain = g_regex_replace(pattern, text, -1, 0, "\\1\\2", 0,
+                                             NULL);
+    char sign = text[strspn(text, " \t\n\v\f\r")];
+    uint64_t from = sign == '+' || sign == '-' ? *size : 0, amount;
+
+    if (!plain || qemu_strtosz(plain, NULL, &amount) < 0 ||
+        amount > (sign == '-' ? from : INT64_MAX - from)) {
+        error_setg(errp, "'%s' is not a size such as 512M or 1.5GiB%s", text,
+                   sign == '-' ? ", or leaves less than nothing" : "");
+        return false;
+    }
+    *size = sign == '-' ? from - amount : from + amount;
+    return true;
 }
 
 bool tool_parse_size(const char *text, uint64_t *size, Error **errp)
 {
-    g_autoptr(GRegex) pattern =
-        g_regex_new("^\\s*([0-9.]+)\\s*(?:([kmgtpe])i?)?b?\\s*$",
-                    G_REGEX_CASELESS | G_REGEX_RAW, 0, NULL);
-    g_autofree char *plain = g_regex_replace(pattern, text, -1, 0, "\\1\\2", 0,
-                                             NULL);
-
-    if (!plain || qemu_strtosz(plain, NULL, size) < 0 || *size > INT64_MAX) {
-        error_setg(errp, "'%s' is not a size such as 512M or 1.5GiB", text);
-        return false;
-    }
-    return true;
+    *size = 0;
+    return tool_parse_resize(text, size, errp);
 }
 
 bool tool_parse_duration(const char *text, uint64_t *seconds, Error **errp)

@@ -15,6 +15,15 @@
 int tool_copy_contents(BlockBackend *source, BlockBackend *target,
                        HybridTreeBuilder *tree, Error **errp);
 
+/* room.c */
+
+/* Fails if a sealed copy of @source is sure not to fit where @target is. */
+bool tool_check_room(BlockBackend *source, BlockBackend *target,
+                     const char *path, uint64_t *needed, Error **errp);
+
+/* The bytes that can still be written beside @path; UINT64_MAX if unknown. */
+uint64_t tool_free_room(const char *path);
+
 /* trailer.c: a sealed file is changed only here, and never through QEMU */
 
 typedef struct ToolSealedFile {
@@ -25,6 +34,9 @@ typedef struct ToolSealedFile {
 
 bool tool_sealed_open(ToolSealedFile *file, const char *path, Error **errp);
 void tool_sealed_close(ToolSealedFile *file);
+
+/* Fails if the sealed image @bs lacks the end of its file. */
+bool tool_sealed_is_whole(BlockDriverState *bs, const char *name, Error **errp);
 
 /* Where a further area can start: beyond all that any reader may be using. */
 uint64_t tool_sealed_end(const ToolSealedFile *file);
@@ -47,11 +59,12 @@ ToolStatus tool_open_base(const char *name, QDict *options, BlockBackend **blk,
                           Error **errp);
 
 /*
- * With @replace, the sealed copy takes the place of a file at @path.  @args may
- * have the options fast-dir and compression.
+ * The sealed copy takes the place of the file @replaced, unless that is NULL.
+ * @args may have the options fast-dir, compression and untrusted.
  */
-ToolStatus tool_make_base(BlockBackend *source, const char *path, bool replace,
-                          const ToolArgs *args, Error **errp);
+ToolStatus tool_make_base(BlockBackend *source, const char *path,
+                          const struct stat *replaced, const ToolArgs *args,
+                          Error **errp);
 
 /* fast-dir.c */
 

@@ -4,7 +4,6 @@
  */
 
 #include "qemu/osdep.h"
-#include <sys/statvfs.h>
 #include "qemu/cutils.h"
 #include "qemu/error-report.h"
 #include "qemu/option.h"
@@ -26,12 +25,9 @@ typedef struct Clone {
 static uint64_t sensible_tier_size(const Clone *c)
 {
     uint64_t size = MAX(c->size / 8, 256 * MiB);
-    struct statvfs fs;
 
     size = MIN(size, 8 * GiB);
-    if (statvfs(c->fast_dir, &fs) == 0) {
-        size = MIN(size, (uint64_t)fs.f_bavail * fs.f_frsize / 4);
-    }
+    size = MIN(size, tool_free_room(c->tier) / 4);
     return MAX(ROUND_DOWN(size, MiB), HYBRID_MIN_TIER_SIZE);
 }
 
@@ -42,7 +38,7 @@ static char *name_backing(const char *base, const char *overlay, Error **errp)
     g_autofree char *name = NULL;
     g_autofree char *beside = NULL;
 
-    if (path_has_protocol(base)) {
+    if (tool_is_url(base)) {
         return g_strdup(base);
     }
     path = tool_absolute(base, errp);
@@ -82,20 +78,28 @@ static bool choose_fast_dir(Clone *c, const ToolArgs *args,
 
 static ToolStatus plan(Clone *c, const ToolArgs *args, Error **errp)
 {
+    ERRP_GUARD();
     g_autoptr(ImageInfoSpecificHybrid) info = NULL;
     const char *name = args->operands[0];
     BlockBackend *base;
     ToolStatus status = tool_open(name, NULL, NULL,
                                   BDRV_O_NO_IO | BDRV_O_NO_BACKING, &base,
                                   errp);
+    const char *size = tool_option(args, "size");
     uint64_t base_size;
+    bool is_cut;
 
     if (status != TOOL_OK) {
         return status;
     }
     info = tool_image_info(blk_bs(base));
     base_size = blk_getlength(base);
+    is_cut = info && info->sealed &&
+             !tool_sealed_is_whole(blk_bs(base), name, errp);
     blk_unref(base);
+    if (is_cut) {
+        return TOOL_DAMAGED;
+    }
     if (!info || !info->sealed) {
         error_setg(errp, "'%s' is not a sealed base", name);
         error_append_hint(errp, "Make one with qemu-hybrid import%s.\n",
@@ -103,8 +107,11 @@ static ToolStatus plan(Clone *c, const ToolArgs *args, Error **errp)
         return TOOL_FAILED;
     }
     c->size = base_size;
-    if (!tool_size_option(args, "size", &c->size, errp) ||
-        !tool_size_option(args, "fast-size", &c->tier_size, errp)) {
+    if (size && !tool_parse_resize(size, &c->size, errp)) {
+        error_prepend(errp, "--size: ");
+        return TOOL_USAGE;
+    }
+    if (!tool_size_option(args, "fast-size", &c->tier_size, errp)) {
         return TOOL_USAGE;
     }
     if (c->size < base_size) {
@@ -211,7 +218,7 @@ const ToolCommand tool_clone_command = {
         { "fast-dir", "DIR", "the SSD's folder, in place of the base's" },
         { "fast-size", "SIZE", "of the tier (default: an eighth of the disk)" },
         { "no-tier", NULL, "make no tier, as for an IMAGE that is on an SSD" },
-        { "size", "SIZE", "of the guest's disk (default: the base's)" },
+        { "size", "SIZE", "of the guest's disk; +SIZE adds to the base's" },
         { /* end of list */ }
     },
     .run = run,

@@ -7,33 +7,39 @@
 #include "qemu/error-report.h"
 #include "fileset.h"
 #include "image.h"
-#include "running.h"
 
 #define MAX_STEM 64
 
 /* Takes over @path. */
 static void open_file(ToolFile *file, char *path)
 {
-    g_autofree uint8_t *area = g_malloc0(HYBRID_SUPER_AREA);
     const char *problem;
-    unsigned replicas;
 
     file->path = path;
     file->fd = qemu_open(path, O_RDONLY | O_NONBLOCK | O_NOCTTY, NULL);
-    if (file->fd < 0 || fstat(file->fd, &file->st) < 0 ||
-        pread(file->fd, area, HYBRID_SUPER_AREA, 0) < 0) {
-        problem = strerror(errno);
-    } else {
-        problem = hybrid_super_decode(&file->super, area, &replicas);
-    }
+    problem = file->fd < 0 || fstat(file->fd, &file->st) < 0 ? strerror(errno) :
+              tool_read_super(file->fd, &file->super);
     file->why_not = g_strdup(problem);
+}
+
+/* Where the driver has found the tier, or else where it will have looked. */
+static char *path_of_tier(const ToolFileSet *set, const HybridTierStatus *tier)
+{
+    BdrvChild *child;
+
+    GRAPH_RDLOCK_GUARD_MAINLOOP();
+    QLIST_FOREACH(child, &blk_bs(set->blk)->children, next) {
+        if (!strcmp(child->name, HybridTierName_str(tier->name))) {
+            return g_strdup(child->bs->filename);
+        }
+    }
+    return tier->file ? tool_resolve(set->home.path, tier->file) : g_strdup("");
 }
 
 static void add_tier(ToolFileSet *set, const HybridTierStatus *tier)
 {
     ToolFile *file = &set->tiers[tier->name];
-    char *path = tier->file ? tool_resolve(set->home.path, tier->file) :
-                              g_strdup("");
+    char *path = path_of_tier(set, tier);
 
     if (tier->state == HYBRID_TIER_STATE_MISSING) {
         file->path = path;
@@ -62,7 +68,7 @@ ToolStatus tool_fileset_open(ToolFileSet **out, const char *name, int flags,
     for (unsigned level = 0; level < HYBRID_LEVELS; level++) {
         set->tiers[level].fd = -1;
     }
-    if (path_has_protocol(name) && access(name, F_OK) < 0) {
+    if (tool_is_url(name)) {
         error_setg(errp, "'%s' is not a local file", name);
         return TOOL_FAILED;
     }
@@ -91,11 +97,57 @@ ToolStatus tool_fileset_open(ToolFileSet **out, const char *name, int flags,
     return TOOL_OK;
 }
 
+ToolStatus tool_fileset_claim(ToolFileSet *set, const char *name, Error **errp)
+{
+    ERRP_GUARD();
+
+    if (blk_set_perm(set->blk, BLK_PERM_CONSISTENT_READ, 0, NULL) < 0) {
+        error_setg(errp, "'%s' is in use: another process reads it", name);
+        error_append_hint(errp, "A guest may run on an image that stands on "
+                          "it.\n");
+        return TOOL_BUSY;
+    }
+    return TOOL_OK;
+}
+
+/* A plain copy that lacks the tier's data, or the file that was copied. */
+static bool is_wanted(const ToolFile *home, const ToolFile *tier,
+                      ToolNeighbours *others)
+{
+    const HybridSuper *super = &tier->super;
+
+    if (super->home_inode != home->st.st_ino) {
+        tool_search_moved(others, super->home_path, super->home_inode);
+    }
+    for (unsigned i = 0; i < others->images->len; i++) {
+        const ToolLayer *other = others->images->pdata[i];
+        const HybridLink *link;
+        g_autofree char *path = NULL;
+        struct stat st;
+
+        if (!tool_names_tier(other, super) || stat(other->name, &st) < 0 ||
+            tool_leads_to(other->name, &home->st)) {
+            continue;
+        }
+        link = &other->super->tiers[super->self.level];
+        path = tool_resolve(other->name, link->path);
+        if (tool_leads_to(path, &tier->st) &&
+            (st.st_ino == super->home_inode ||
+             (link->flags & HYBRID_LINK_NEEDED &&
+              (link->token == super->self.token ||
+               link->next_token == super->self.token)))) {
+            return true;
+        }
+    }
+    return false;
+}
+
 /*
  * The driver lets a copy have the tier of an image that has moved away.  That
  * will not do for deleting: the tier must have seen this very file.
  */
-static const char *reason_to_keep(const ToolFile *home, const ToolFile *tier)
+static const char *reason_to_keep(const ToolFile *home, const ToolFile *tier,
+                                  ToolNeighbours *others)
 {
     if (tier->why_not) {
         return tier->why_not;
@@ -107,13 +159,18 @@ static const char *reason_to_keep(const ToolFile *home, const ToolFile *tier)
         return "The image lives on under another name";
     }
     if (tier->super.home_inode != home->st.st_ino &&
-        !tool_same_file(tier->super.home_path, home->path)) {
+        !tool_leads_to(tier->super.home_path, &home->st)) {
         return "It was last used by another file, of which this may be a copy";
     }
-    return NULL;
+    if (!tool_leads_to(tier->path, &tier->st)) {
+        return "It has just been replaced";
+    }
+    return is_wanted(home, tier, others) ? "Another copy of the image needs it"
+                                         : NULL;
 }
 
-char *tool_tier_to_delete(const ToolFileSet *set, unsigned level)
+char *tool_tier_to_delete(const ToolFileSet *set, unsigned level,
+                          ToolNeighbours *others)
 {
     const ToolFile *tier = &set->tiers[level];
     const char *reason;
@@ -123,7 +180,7 @@ char *tool_tier_to_delete(const ToolFileSet *set, unsigned level)
         return NULL;
     }
     /* Of a symbolic link, it is the target that has proved itself. */
-    reason = reason_to_keep(&set->home, tier);
+    reason = reason_to_keep(&set->home, tier, others);
     real = reason ? NULL : realpath(tier->path, NULL);
     if (!real && access(tier->path, F_OK) == 0) {
         g_autofree char *text = g_strdup_printf("Keeping '%s': %s", tier->path,

@@ -9,8 +9,7 @@
 #ifndef QEMU_HYBRID_FILESET_H
 #define QEMU_HYBRID_FILESET_H
 
-#include "hybrid/super.h"
-#include "tool.h"
+#include "chain.h"
 
 typedef struct ToolFile {
     char *path;             /* NULL if the image has no such file */
@@ -37,8 +36,12 @@ ToolStatus tool_fileset_open(ToolFileSet **set, const char *name, int flags,
 void tool_fileset_close(ToolFileSet *set);
 G_DEFINE_AUTOPTR_CLEANUP_FUNC(ToolFileSet, tool_fileset_close)
 
+/* Keeps readers away too.  Fails if there is one, as below a snapshot. */
+ToolStatus tool_fileset_claim(ToolFileSet *set, const char *name, Error **errp);
+
 /* The file that may go with the image.  Warns of one that has to stay. */
-char *tool_tier_to_delete(const ToolFileSet *set, unsigned level);
+char *tool_tier_to_delete(const ToolFileSet *set, unsigned level,
+                          ToolNeighbours *others);
 
 /* Partly random, as guests in different folders may have the same name. */
 char *tool_new_tier_name(const char *image, unsigned level);

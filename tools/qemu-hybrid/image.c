@@ -4,14 +4,15 @@
  */
 
 #include "qemu/osdep.h"
+#include "qapi/qapi-commands-block-core.h"
 #include "qapi/qapi-visit-block-core.h"
 #include "qapi/qobject-input-visitor.h"
 #include "qapi/qobject-output-visitor.h"
 #include "qapi/visitor-impl.h"
 #include "qemu/main-loop.h"
 #include "qemu/timer.h"
+#include "chain.h"
 #include "image.h"
-#include "running.h"
 
 #define FIRST_POLL_MS   5
 #define LAST_POLL_MS    200
@@ -25,6 +26,11 @@ static void advise_qmp(Error **errp)
                       "without that.\n", folder);
 }
 
+static bool only_looks(ToolAccess access)
+{
+    return access == TOOL_LOOK || access == TOOL_LOOK_AT_CHAIN;
+}
+
 static ToolStatus open_here(ToolImage *image, ToolAccess access, QDict *options,
                             Error **errp)
 {
@@ -32,14 +38,15 @@ static ToolStatus open_here(ToolImage *image, ToolAccess access, QDict *options,
     ToolStatus status;
 
     options = options ? qobject_ref(options) : qdict_new();
-    if (access == TOOL_LOOK) {
+    if (only_looks(access)) {
         qdict_put_bool(options, BDRV_OPT_FORCE_SHARE, true);
     }
-    status = tool_open(image->name, "hybrid", options,
-                       access == TOOL_LOOK ? 0 : BDRV_O_RDWR | BDRV_O_UNMAP,
+    status = tool_open(image->name, access == TOOL_LOOK_AT_CHAIN ?
+                       tool_top_format(image->name) : "hybrid", options,
+                       only_looks(access) ? 0 : BDRV_O_RDWR | BDRV_O_UNMAP,
                        &image->blk, errp);
     if (status == TOOL_OK) {
-        image->node = g_strdup(bdrv_get_node_name(blk_bs(image->blk)));
+        tool_image_select(image, bdrv_get_node_name(blk_bs(image->blk)));
     } else if (strstr(error_get_pretty(*errp), " tier, which may hold")) {
         error_append_hint(errp, "qemu-hybrid tier move and qemu-hybrid salvage "
                           "do these.\n");
@@ -47,33 +54,66 @@ static ToolStatus open_here(ToolImage *image, ToolAccess access, QDict *options,
     return status;
 }
 
+/* Of several failures, the first is reported. */
+static bool try_sockets(ToolImage *image, char **sockets, Error **errp)
+{
+    Error *first = NULL;
+
+    for (; *sockets; sockets++) {
+        if (tool_find_node(&image->process, *sockets, image->name,
+                           TOOL_QMP_SECONDS, first ? NULL : &first)) {
+            error_free(first);
+            return true;
+        }
+    }
+    error_propagate(errp, first);
+    return false;
+}
+
+ToolStatus tool_image_find(ToolImage *image, const char *name,
+                           const ToolArgs *args, ToolAccess access,
+                           Error **errp)
+{
+    char **sockets = tool_option_values(args, "qmp");
+    bool is_remote = tool_is_url(name);
+    ToolUse use = is_remote ? TOOL_UNUSED : tool_use_of(name);
+
+    *image = (ToolImage) {
+        .name = name,
+        .frozen = use == TOOL_READ,
+        .no_wait = tool_option(args, "no-wait"),
+    };
+    if (sockets) {
+        image->running = true;
+        return try_sockets(image, sockets, errp) ? TOOL_OK : TOOL_FAILED;
+    }
+    image->running = use == TOOL_WRITTEN;
+    if (image->running || is_remote ||
+        (image->frozen && access == TOOL_CHANGE_FROZEN)) {
+        image->running |= tool_find_process(&image->process, name);
+    }
+    return TOOL_OK;
+}
+
 ToolStatus tool_image_open(ToolImage *image, const char *name,
                            const ToolArgs *args, ToolAccess access,
                            QDict *options, Error **errp)
 {
     ERRP_GUARD();
-    bool is_remote = path_has_protocol(name);
+    ToolStatus status = tool_image_find(image, name, args, access, errp);
 
-    *image = (ToolImage) {
-        .name = name,
-        .socket = g_strdup(tool_option(args, "qmp")),
-        .no_wait = tool_option(args, "no-wait"),
-    };
-    if (image->socket) {
-        image->running = true;
-        image->node = tool_find_node(image->socket, name, TOOL_QMP_SECONDS,
-                                     errp);
-        return image->node ? TOOL_OK : TOOL_FAILED;
+    if (status != TOOL_OK || image->process.socket) {
+        return status;
     }
-    image->running = !is_remote && tool_is_being_written(name);
-    if (image->running || is_remote) {
-        image->socket = tool_find_socket(name, &image->node);
+    if (image->frozen && access == TOOL_CHANGE) {
+        error_setg(errp, "'%s' is in use by another process, which keeps it "
+                   "from changing", name);
+        error_append_hint(errp, "If a snapshot stands on it, name the top "
+                          "layer.\n");
+        return TOOL_BUSY;
     }
-    if (image->socket) {
-        image->running = true;
-        return TOOL_OK;
-    }
-    if (image->running && access != TOOL_LOOK) {
+    if (!only_looks(access) &&
+        (image->running || (image->frozen && access == TOOL_CHANGE_FROZEN))) {
         error_setg(errp, "'%s' is in use by another process", name);
         advise_qmp(errp);
         return TOOL_BUSY;
@@ -89,8 +129,33 @@ ToolStatus tool_image_open(ToolImage *image, const char *name,
 void tool_image_close(ToolImage *image)
 {
     blk_unref(g_steal_pointer(&image->blk));
-    g_clear_pointer(&image->socket, g_free);
-    g_clear_pointer(&image->node, g_free);
+    tool_process_clear(&image->process);
+}
+
+GPtrArray *tool_image_layers(ToolImage *image, Error **errp)
+{
+    ToolProcess *process = &image->process;
+    g_autoptr(GPtrArray) layers = NULL;
+
+    if (!process->nodes) {
+        g_autoptr(QDict) arguments = tool_nodes_arguments();
+        QObject *nodes = NULL;
+
+        qmp_marshal_query_named_block_nodes(arguments, &nodes, errp);
+        if (!nodes) {
+            return NULL;
+        }
+        process->nodes = qobject_to(QList, nodes);
+    }
+    layers = tool_layers_of_nodes(process->nodes, process->node);
+    return tool_chain_has_hybrid(layers, errp) ? g_steal_pointer(&layers) :
+                                                 NULL;
+}
+
+void tool_image_select(ToolImage *image, const char *node)
+{
+    g_free(image->process.node);
+    image->process.node = g_strdup(node);
 }
 
 QDict *tool_image_ask(ToolImage *image, ToolQmpCommand command,
@@ -101,10 +166,10 @@ QDict *tool_image_ask(ToolImage *image, ToolQmpCommand command,
     g_autoptr(QDict) all = arguments ? arguments : qdict_new();
     QObject *result = NULL;
 
-    qdict_put_str(all, "node-name", image->node);
-    if (image->socket) {
-        result = tool_qmp(image->socket, name, all, TOOL_QMP_SECONDS, NULL,
-                          errp);
+    qdict_put_str(all, "node-name", image->process.node);
+    if (image->process.socket) {
+        result = tool_qmp(image->process.socket, name, all, TOOL_QMP_SECONDS,
+                          NULL, errp);
     } else {
         command.handler(all, &result, errp);
     }
@@ -167,6 +232,16 @@ QDict *tool_status_to_json(HybridStatus *status)
     visit_complete(v, &json);
     visit_free(v);
     return qobject_to(QDict, json);
+}
+
+uint64_t tool_dirty_bytes(const HybridStatus *status)
+{
+    uint64_t bytes = 0;
+
+    for (HybridTierStatusList *t = status->tiers; t; t = t->next) {
+        bytes += t->value->dirty_bytes;
+    }
+    return bytes;
 }
 
 static void set_flag(void *flag)

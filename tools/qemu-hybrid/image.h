@@ -10,27 +10,35 @@
 #define QEMU_HYBRID_IMAGE_H
 
 #include "qapi/qapi-commands-hybrid.h"
-#include "tool.h"
+#include "running.h"
 
 #define TOOL_QMP_OPTION \
-    { "qmp", "SOCKET", "the monitor of the QEMU that runs the image" }
+    { "qmp", "SOCKET", "the monitor of the QEMU that runs the image", \
+      .repeatable = true }
 #define TOOL_NO_WAIT_OPTION \
     { "no-wait", NULL, "leave a running image to finish by itself" }
 
 typedef struct ToolImage {
     const char *name;
     bool running;           /* in another process */
+    bool frozen;            /* which only reads it, as below a snapshot */
     bool no_wait;
-    char *socket;           /* of that process, if it can be reached */
-    char *node;
-    BlockBackend *blk;      /* otherwise */
+    ToolProcess process;    /* without a socket if it cannot be reached */
+    BlockBackend *blk;      /* then */
 } ToolImage;
 
 typedef enum ToolAccess {
     TOOL_LOOK,              /* never keeps a guest from starting */
+    TOOL_LOOK_AT_CHAIN,     /* the same, and the top may be qcow2 */
     TOOL_CHANGE,
     TOOL_CHANGE_RUNNING,    /* fails on a stopped image */
+    TOOL_CHANGE_FROZEN,     /* also asks a process that only reads it */
 } ToolAccess;
+
+/* The first half of tool_image_open(): it opens nothing here. */
+ToolStatus tool_image_find(ToolImage *image, const char *name,
+                           const ToolArgs *args, ToolAccess access,
+                           Error **errp);
 
 /* @options, which may be NULL, apply if the image is opened here. */
 ToolStatus tool_image_open(ToolImage *image, const char *name,
@@ -38,6 +46,12 @@ ToolStatus tool_image_open(ToolImage *image, const char *name,
                            QDict *options, Error **errp);
 void tool_image_close(ToolImage *image);
 G_DEFINE_AUTO_CLEANUP_CLEAR_FUNC(ToolImage, tool_image_close)
+
+/* The ToolLayers from the image down, as they are open; NULL on failure. */
+GPtrArray *tool_image_layers(ToolImage *image, Error **errp);
+
+/* Sends the commands from now on to one of those. */
+void tool_image_select(ToolImage *image, const char *node);
 
 typedef struct ToolQmpCommand {
     const char *name;       /* with underscores */
@@ -57,6 +71,8 @@ HybridStatus *tool_image_status(ToolImage *image, Error **errp);
 HybridTierStatus *tool_find_tier(const HybridStatus *status,
                                  HybridTierName name);
 QDict *tool_status_to_json(HybridStatus *status);
+
+uint64_t tool_dirty_bytes(const HybridStatus *status);
 
 /* The bytes of work that are left. */
 typedef uint64_t ToolWorkFunc(const HybridStatus *status, void *opaque);

@@ -57,8 +57,13 @@ static void catch_signals(void)
 
     sigaction(SIGINT, &action, NULL);
     sigaction(SIGTERM, &action, NULL);
-    sigaction(SIGHUP, &action, NULL);
+    if (signal(SIGHUP, SIG_IGN) != SIG_IGN) {   /* or else this is nohup */
+        sigaction(SIGHUP, &action, NULL);
+    }
+
+    /* These become errors, which name their cause and are cleaned up after. */
     signal(SIGPIPE, SIG_IGN);
+    signal(SIGXFSZ, SIG_IGN);
 }
 
 static void start_block_layer(void)
@@ -114,7 +119,7 @@ static ToolStatus run_command(const ToolCommand *command, int argc, char **argv,
     catch_signals();
     status = command->run(&args, errp);
     tool_progress_end();
-    g_hash_table_unref(args.options);
+    tool_free_args(&args);
     return status == TOOL_FAILED && tool_interrupted(NULL) ? TOOL_INTERRUPTED :
                                                              status;
 }
@@ -125,7 +130,7 @@ static void report(Error *err, ToolStatus status, const char *command)
 
     qdict_put_str(result, "error", error_get_pretty(err));
     tool_emit(result);
-    if (status == TOOL_USAGE) {
+    if (status == TOOL_USAGE && command) {
         error_append_hint(&err, "See qemu-hybrid %s --help.\n", command);
     }
     error_report_err(err);
@@ -160,8 +165,11 @@ int main(int argc, char **argv)
     }
     command = find_command(argv[1]);
     if (!command) {
-        error_report("There is no command '%s'; qemu-hybrid --help lists them",
-                     argv[1]);
+        tool_set_output(g_strv_contains((const char **)argv, "--json"), false,
+                        false);
+        error_setg(&err, "There is no command '%s'; qemu-hybrid --help lists "
+                   "them", argv[1]);
+        report(err, TOOL_USAGE, NULL);
         return TOOL_USAGE;
     }
 

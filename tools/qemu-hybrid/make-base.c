@@ -1,14 +1,14 @@
 /* SPDX-License-Identifier: GPL-2.0-or-later */
 /*
  * qemu-hybrid: writing a sealed copy of a disk
- *
- * The copy has a temporary name until it is whole and durable.
  */
 
 #include "qemu/osdep.h"
 #include "qemu/cutils.h"
 #include "qemu/option.h"
 #include "base.h"
+#include "draft.h"
+#include "image.h"
 
 typedef struct NewBase {
     BlockBackend *source;
@@ -17,7 +17,8 @@ typedef struct NewBase {
     char *fast_dir;
     uint8_t parent_id[HYBRID_DIGEST_SIZE];
     uint8_t content_id[HYBRID_DIGEST_SIZE];
-    char *temporary;
+    ToolDraft draft;
+    uint64_t needed;        /* room, roughly */
     int64_t profile_size;
 } NewBase;
 
@@ -40,6 +41,10 @@ ToolStatus tool_open_base(const char *name, QDict *options, BlockBackend **blk,
         error_setg(errp, "'%s' is not a sealed base", name);
         blk_unref(*blk);
         return TOOL_FAILED;
+    }
+    if (!tool_sealed_is_whole(blk_bs(*blk), name, errp)) {
+        blk_unref(*blk);
+        return TOOL_DAMAGED;
     }
     return TOOL_OK;
 }
@@ -64,33 +69,43 @@ static BlockDriverState *base_of(BlockDriverState *bs)
     return bdrv_cow_bs(bs);
 }
 
-/* A hybrid source passes on where it comes from, and its fast folder. */
-static void inherit(NewBase *base)
+static void set_parent(NewBase *base, const char *hex)
 {
-    BlockDriverState *bs = blk_bs(base->source);
-    g_autoptr(ImageInfoSpecificHybrid) info = tool_image_info(bs);
-    g_autoptr(ImageInfoSpecificHybrid) below = tool_image_info(base_of(bs));
-    const char *parent = below && below->content_id ? below->content_id :
-                         info ? info->parent_id : NULL;
+    for (size_t i = 0; hex && i < HYBRID_DIGEST_SIZE; i++) {
+        base->parent_id[i] = g_ascii_xdigit_value(hex[2 * i]) << 4 |
+                             g_ascii_xdigit_value(hex[2 * i + 1]);
+    }
+}
 
-    for (size_t i = 0; parent && i < HYBRID_DIGEST_SIZE; i++) {
-        base->parent_id[i] = g_ascii_xdigit_value(parent[2 * i]) << 4 |
-                             g_ascii_xdigit_value(parent[2 * i + 1]);
+/* A hybrid chain passes on where it comes from, and its fast folder. */
+static void inherit(NewBase *base, bool trusted)
+{
+    BlockDriverState *top = blk_bs(base->source);
+    g_autofree char *of_tier = NULL;
+
+    for (BlockDriverState *bs = top; bs; bs = base_of(bs)) {
+        g_autoptr(ImageInfoSpecificHybrid) info = tool_image_info(bs);
+
+        if (!info) {
+            continue;
+        }
+        set_parent(base, bs == top ? info->parent_id : info->content_id);
+        if (trusted && !base->fast_dir) {
+            base->fast_dir = g_strdup(info->fast_dir);
+        }
+        if (trusted && !of_tier) {
+            of_tier = folder_of_fast_tier(bs, info);
+        }
     }
-    if (!base->fast_dir && info) {
-        base->fast_dir = g_strdup(info->fast_dir);
-    }
-    if (!base->fast_dir && below) {
-        base->fast_dir = g_strdup(below->fast_dir);
-    }
-    if (!base->fast_dir && info) {
-        base->fast_dir = folder_of_fast_tier(bs, info);
+    if (!base->fast_dir) {
+        base->fast_dir = g_steal_pointer(&of_tier);
     }
 }
 
 static bool write_contents(NewBase *base, HybridTreeBuilder *tree, Error **errp)
 {
     BlockDriver *driver = bdrv_find_format("hybrid");
+    const char *temporary = base->draft.temporary;
     BlockBackend *target = NULL;
     QemuOpts *opts;
     int ret;
@@ -103,13 +118,15 @@ static bool write_contents(NewBase *base, HybridTreeBuilder *tree, Error **errp)
     qemu_opt_set_number(opts, BLOCK_OPT_SIZE, base->size, &error_abort);
     qemu_opt_set(opts, BLOCK_OPT_COMPRESSION_TYPE, base->compression,
                  &error_abort);
-    ret = bdrv_create(driver, base->temporary, opts, errp);
+    ret = bdrv_create(driver, temporary, opts, errp);
     qemu_opts_del(opts);
-    if (ret < 0 || tool_open(base->temporary, "hybrid", NULL,
+    if (ret < 0 || tool_open(temporary, "hybrid", NULL,
                              BDRV_O_RDWR | BDRV_O_NO_FLUSH, &target, errp)) {
         return false;
     }
-    ret = tool_copy_contents(base->source, target, tree, errp);
+    ret = tool_check_room(base->source, target, base->draft.path,
+                          &base->needed, errp) ?
+          tool_copy_contents(base->source, target, tree, errp) : -ECANCELED;
 
     /* Unlike closing, this tells when the log could not be written. */
     if (ret == 0) {
@@ -127,7 +144,7 @@ static bool write_seal(NewBase *base, HybridTreeBuilder *tree, Error **errp)
     HybridSuper *super;
     bool ok;
 
-    if (!tool_sealed_open(&file, base->temporary, errp)) {
+    if (!tool_sealed_open(&file, base->draft.temporary, errp)) {
         return false;
     }
     super = file.super;
@@ -149,32 +166,6 @@ static bool write_seal(NewBase *base, HybridTreeBuilder *tree, Error **errp)
     ok = ok && tool_sealed_commit(&file, errp);
     tool_sealed_close(&file);
     return ok;
-}
-
-static bool put_in_place(const char *temporary, const char *path, bool replace,
-                         Error **errp)
-{
-    struct stat old;
-    int ret;
-
-    if (replace && stat(path, &old) == 0) {
-        /* Only root can give a file away. */
-        ret = chown(temporary, old.st_uid, old.st_gid) < 0 && errno != EPERM ?
-              -1 : chmod(temporary, old.st_mode & 0777);
-        ret = ret < 0 ? ret : rename(temporary, path);
-    } else {
-        ret = link(temporary, path);
-        if (ret < 0 && errno != EEXIST) {
-            ret = renameat2(AT_FDCWD, temporary, AT_FDCWD, path,
-                            RENAME_NOREPLACE);
-        }
-    }
-    if (ret < 0) {
-        error_setg_errno(errp, errno, "Could not create '%s'", path);
-        return false;
-    }
-    unlink(temporary);
-    return tool_sync_folder_of(path, errp);
 }
 
 static void report(const NewBase *base, const char *path)
@@ -211,38 +202,45 @@ static void report(const NewBase *base, const char *path)
     tool_emit(result);
 }
 
-static bool write_base(NewBase *base, const char *path, bool replace,
-                       Error **errp)
+static bool is_out_of_room(const Error *err)
 {
-    g_autofree char *temporary = g_strconcat(path, ".part-XXXXXX", NULL);
-    int fd = g_mkstemp_full(temporary, O_RDWR, replace ? 0600 : 0644);
+    const char *text = error_get_pretty(err);
+
+    return g_str_has_suffix(text, strerror(ENOSPC)) ||
+           g_str_has_suffix(text, strerror(EDQUOT)) ||
+           g_str_has_suffix(text, strerror(EFBIG));
+}
+
+static bool write_base(NewBase *base, const char *path,
+                       const struct stat *replaced, Error **errp)
+{
+    ERRP_GUARD();
     HybridTreeBuilder tree;
     bool ok;
 
-    if (fd < 0) {
-        error_setg_errno(errp, errno, "Could not create '%s'", path);
+    if (!tool_draft_create(&base->draft, path, replaced, replaced, errp)) {
         return false;
     }
-    close(fd);
-    base->temporary = temporary;
     hybrid_tree_init(&tree, base->size);
     ok = write_contents(base, &tree, errp) && write_seal(base, &tree, errp);
     if (ok) {
-        base->profile_size = tool_add_profile(temporary, blk_bs(base->source),
-                                              errp);
+        base->profile_size = tool_add_profile(base->draft.temporary,
+                                              blk_bs(base->source), errp);
     }
     ok = ok && base->profile_size >= 0 && !tool_interrupted(errp) &&
-         put_in_place(temporary, path, replace, errp);
+         tool_draft_publish(&base->draft, errp);
     hybrid_tree_destroy(&tree);
-    if (!ok) {
-        unlink(temporary);
+    tool_draft_close(&base->draft, ok);
+    if (!ok && base->needed && is_out_of_room(*errp)) {
+        error_prepend(errp, "'%s' may need as much as %s: ", path,
+                      SIZE_TEXT(base->needed));
     }
-    base->temporary = NULL;
     return ok;
 }
 
-ToolStatus tool_make_base(BlockBackend *source, const char *path, bool replace,
-                          const ToolArgs *args, Error **errp)
+ToolStatus tool_make_base(BlockBackend *source, const char *path,
+                          const struct stat *replaced, const ToolArgs *args,
+                          Error **errp)
 {
     const char *fast_dir = tool_option(args, "fast-dir");
     const char *compression = tool_option(args, "compression");
@@ -270,8 +268,8 @@ ToolStatus tool_make_base(BlockBackend *source, const char *path, bool replace,
             return TOOL_FAILED;
         }
     }
-    inherit(&base);
-    ok = write_base(&base, path, replace, errp);
+    inherit(&base, !tool_option(args, "untrusted"));
+    ok = write_base(&base, path, replaced, errp);
     if (ok) {
         report(&base, path);
     }

@@ -20,6 +20,7 @@ typedef struct Connection {
     int fd;
     GString *input;
     int64_t deadline_us;
+    pid_t peer;             /* that answers, whoever made the socket */
     bool is_cleaning_up;    /* after Ctrl-C, which then does not end it */
 } Connection;
 
@@ -55,6 +56,7 @@ static bool dial(Connection *c, Error **errp)
         return false;
     }
     c->fd = qemu_socket(AF_UNIX, SOCK_STREAM | SOCK_NONBLOCK, 0);
+    setsockopt(c->fd, SOL_SOCKET, SO_PASSCRED, &(int) { true }, sizeof(int));
     while (connect(c->fd, (struct sockaddr *)&address, sizeof(address)) < 0) {
         if (errno != EAGAIN) {
             error_setg_errno(errp, errno, "Could not connect to '%s'", c->path);
@@ -68,6 +70,28 @@ static bool dial(Connection *c, Error **errp)
     return true;
 }
 
+static ssize_t read_and_note_peer(Connection *c, void *buf, size_t size)
+{
+    union {
+        struct cmsghdr header;
+        char bytes[CMSG_SPACE(sizeof(struct ucred))];
+    } control = { 0 };
+    struct msghdr message = {
+        .msg_iov = &(struct iovec) { buf, size },
+        .msg_iovlen = 1,
+        .msg_control = &control,
+        .msg_controllen = sizeof(control),
+    };
+    ssize_t ret = recvmsg(c->fd, &message, 0);
+    struct ucred sender;
+
+    if (ret > 0 && control.header.cmsg_type == SCM_CREDENTIALS) {
+        memcpy(&sender, CMSG_DATA(&control.header), sizeof(sender));
+        c->peer = sender.pid;
+    }
+    return ret;
+}
+
 static bool read_more(Connection *c, Error **errp)
 {
     struct pollfd readable = { .fd = c->fd, .events = POLLIN };
@@ -79,7 +103,7 @@ static bool read_more(Connection *c, Error **errp)
             return false;
         }
     }
-    size = read(c->fd, buf, sizeof(buf));
+    size = read_and_note_peer(c, buf, sizeof(buf));
     if (size <= 0 || c->input->len > MAX_MESSAGE) {
         error_setg(errp, "The connection to '%s' has ended", c->path);
         return false;
@@ -164,23 +188,20 @@ QObject *tool_qmp(const char *path, const char *command, QDict *arguments,
 {
     g_autoptr(GString) input = g_string_new(NULL);
     Connection c = { path, -1, input,
-                     g_get_monotonic_time() + seconds * G_TIME_SPAN_SECOND,
+                     g_get_monotonic_time() + seconds * G_TIME_SPAN_SECOND, 0,
                      tool_interrupted(NULL) };
     g_autoptr(QDict) greeting = dial(&c, errp) ? receive(&c, errp) : NULL;
     QObject *agreed = greeting ? execute(&c, "qmp_capabilities", NULL, errp) :
                                  NULL;
     QObject *result = NULL;
-    struct ucred credentials = { 0 };
-    socklen_t size = sizeof(credentials);
 
     if (agreed) {
         /* A command that was sent will run, so its answer is worth the wait. */
         c.deadline_us = INT64_MAX;
         result = execute(&c, command, arguments, errp);
-        getsockopt(c.fd, SOL_SOCKET, SO_PEERCRED, &credentials, &size);
     }
     if (peer) {
-        *peer = credentials.pid;
+        *peer = c.peer;
     }
     qobject_unref(agreed);
     if (c.fd >= 0) {

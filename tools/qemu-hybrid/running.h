@@ -7,6 +7,7 @@
 #define QEMU_HYBRID_RUNNING_H
 
 #include <sys/un.h>
+#include "qobject/qlist.h"
 #include "tool.h"
 
 /* How long to wait for a monitor that is known to be the right one */
@@ -26,19 +27,33 @@ QObject *tool_qmp(const char *path, const char *command, QDict *arguments,
 /* The folder in which QMP sockets are looked for, and `serve` makes its own. */
 char *tool_run_dir(void);
 
-/* An image's name without its folder and ".hyb". */
-char *tool_stem(const char *image);
+/* Where an image runs */
+typedef struct ToolProcess {
+    char *socket;
+    char *node;
+    QList *nodes;           /* all that it has, from query-named-block-nodes */
+} ToolProcess;
 
-bool tool_same_file(const char *a, const char *b);
+void tool_process_clear(ToolProcess *process);
 
-/* Whether a process has the local file open for writing.  Takes no lock. */
-bool tool_is_being_written(const char *path);
+/* Finds the node behind @socket that has @image as its file, or as its name. */
+bool tool_find_node(ToolProcess *found, const char *socket, const char *image,
+                    unsigned seconds, Error **errp);
 
-/* The node behind @socket that has @image as its file, or as its name. */
-char *tool_find_node(const char *socket, const char *image, unsigned seconds,
-                     Error **errp);
+/* Tries the sockets in the run folder. */
+bool tool_find_process(ToolProcess *found, const char *image);
 
-/* The socket in the run folder that leads to @image, or NULL. */
-char *tool_find_socket(const char *image, char **node);
+/* nodes.c: the answer of query-named-block-nodes */
+
+QDict *tool_nodes_arguments(void);
+
+/* The empty string if @node, which may be NULL, has no such member. */
+const char *tool_node_text(const QDict *node, const char *key);
+
+/* Whether the node could be the image with @super, by size and tiers. */
+bool tool_node_matches(const QDict *node, const HybridSuper *super);
+
+/* The ToolLayers from the node @top down. */
+GPtrArray *tool_layers_of_nodes(const QList *nodes, const char *top);
 
 #endif

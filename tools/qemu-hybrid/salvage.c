@@ -1,23 +1,81 @@
 /* SPDX-License-Identifier: GPL-2.0-or-later */
 /*
  * qemu-hybrid salvage
+ *
+ * The chain is taken from its bottom up, as a layer opens only on sound ones.
  */
 
 #include "qemu/osdep.h"
+#include "qemu/error-report.h"
+#include "chain.h"
 #include "commands.h"
+#include "image.h"
+
+typedef struct Salvage {
+    bool give_up;
+    int corruptions;        /* in the layers so far */
+    int fixed;
+    QList *results;
+} Salvage;
+
+/* The file is gone, or its device is. */
+static bool means_loss(int error)
+{
+    return error == ENOENT || error == ENOTDIR || error == EIO ||
+           error == ENXIO || error == ENODEV || error == ENOMEDIUM;
+}
+
+/* A tier that merely cannot be opened just now still has its data. */
+static ToolStatus check_access(const ToolLayer *layer, unsigned level,
+                               bool to_write, Error **errp)
+{
+    ERRP_GUARD();
+    const HybridLink *link = &layer->super->tiers[level];
+    g_autofree char *path = tool_resolve(layer->name, link->path);
+    g_autofree char *printable = tool_printable(path);
+    struct stat st;
+    int fd = stat(path, &st);
+
+    if (!link->present || !(link->flags & HYBRID_LINK_NEEDED) ||
+        (fd == 0 && !S_ISREG(st.st_mode) && !S_ISBLK(st.st_mode))) {
+        return TOOL_OK;
+    }
+    if (fd == 0) {
+        fd = qemu_open(path, (to_write ? O_RDWR : O_RDONLY) | O_NONBLOCK, NULL);
+    }
+    if (fd >= 0) {
+        qemu_close(fd);
+    } else if (!means_loss(errno)) {
+        error_setg_errno(errp, errno, "The %s tier '%s' is not lost, but "
+                         "cannot be opened%s", HybridTierName_str(level),
+                         printable, to_write ? " for writing" : "");
+        error_append_hint(errp, "Nothing was changed.  Remove the cause, and "
+                          "its data is back.\n");
+        return TOOL_FAILED;
+    }
+    return TOOL_OK;
+}
 
 /* The driver says on stderr what it finds and what it gives up. */
-static ToolStatus check(const char *name, bool salvage, BdrvCheckResult *result,
-                        Error **errp)
+static ToolStatus check(const Salvage *s, const ToolLayer *layer, bool salvage,
+                        BdrvCheckResult *result, Error **errp)
 {
-    QDict *options = qdict_new();
+    ToolStatus status = TOOL_OK;
+    QDict *options;
     BlockBackend *blk;
-    ToolStatus status;
     int ret;
 
+    for (unsigned level = 0; !status && level < HYBRID_LEVELS; level++) {
+        status = check_access(layer, level, salvage, errp);
+    }
+    if (status != TOOL_OK) {
+        return status;
+    }
+    options = qdict_new();
     qdict_put_bool(options, "salvage", salvage);
-    status = tool_open(name, "hybrid", options,
-                       BDRV_O_CHECK | (salvage ? BDRV_O_RDWR : 0), &blk, errp);
+    status = tool_open(layer->name, "hybrid", options,
+                       BDRV_O_CHECK | (salvage ? BDRV_O_RDWR : 0) |
+                       (s->corruptions ? BDRV_O_NO_BACKING : 0), &blk, errp);
     if (status != TOOL_OK) {
         return status;
     }
@@ -26,41 +84,99 @@ static ToolStatus check(const char *name, bool salvage, BdrvCheckResult *result,
     blk_unref(blk);
     if (ret < 0 || result->check_errors) {
         error_setg_errno(errp, ret < 0 ? -ret : EIO, "Could not check '%s'",
-                         name);
+                         layer->name);
         return TOOL_FAILED;
     }
     return TOOL_OK;
 }
 
-static ToolStatus run(const ToolArgs *args, Error **errp)
+static void warn_of_overlays(const ToolLayer *layer)
 {
-    const char *name = args->operands[0];
-    bool salvage = tool_option(args, "give-up-data");
-    g_autoptr(QDict) result = qdict_new();
-    BdrvCheckResult first, last;
-    ToolStatus status = check(name, salvage, &first, errp);
+    g_autoptr(ToolNeighbours) others = tool_neighbours_new();
+    g_autofree char *overlays = NULL;
 
-    last = first;
-    if (status == TOOL_OK && salvage) {
-        status = check(name, false, &last, errp);
+    tool_search_around(others, layer->name);
+    overlays = tool_describe_overlays(others, layer->name);
+    if (overlays) {
+        warn_report("%s: what is given up there is lost above it too",
+                    overlays);
+    }
+}
+
+static ToolStatus salvage_layer(Salvage *s, const ToolLayer *layer, bool is_top,
+                                Error **errp)
+{
+    g_autofree char *name = tool_printable(layer->name);
+    BdrvCheckResult found = { 0 }, mended = { 0 };
+    ToolStatus status = check(s, layer, false, &found, errp);
+    QDict *result;
+
+    if (status == TOOL_OK && s->give_up && !s->corruptions && !layer->sealed &&
+        (found.corruptions || (is_top && found.leaks))) {
+        warn_of_overlays(layer);
+        status = check(s, layer, true, &mended, errp);
+        if (status == TOOL_OK) {
+            status = check(s, layer, false, &found, errp);
+        }
     }
     if (status != TOOL_OK) {
         return status;
     }
-    if (last.corruptions && salvage) {
+    if (!is_top) {
+        tool_say("The layer %s is %s\n", name, found.corruptions ? "damaged" :
+                 mended.corruptions_fixed ? "sound now" : "sound");
+    }
+    s->corruptions += found.corruptions;
+    s->fixed += mended.corruptions_fixed;
+    result = qdict_new();
+    qdict_put_str(result, "image", layer->name);
+    qdict_put_bool(result, "sound", !found.corruptions);
+    qlist_append(s->results, result);
+    return TOOL_OK;
+}
+
+static ToolStatus run(const ToolArgs *args, Error **errp)
+{
+    g_autoptr(GPtrArray) layers = tool_layers_new();
+    g_autoptr(QDict) result = qdict_new();
+    Salvage s = { tool_option(args, "give-up-data"), .results = qlist_new() };
+    ToolStatus status = tool_chain_read(args->operands[0], layers, errp);
+
+    qdict_put(result, "layers", s.results);
+    if (status == TOOL_OK && !tool_chain_has_hybrid(layers, errp)) {
+        status = TOOL_FAILED;
+    }
+    for (unsigned i = layers->len; status == TOOL_OK && i--;) {
+        const ToolLayer *layer = layers->pdata[i];
+
+        if (tool_interrupted(errp)) {
+            status = TOOL_FAILED;
+        } else if (i ? tool_layer_can_change(layer) : layer->is_hybrid) {
+            status = salvage_layer(&s, layer, !i, errp);
+        } else {
+            g_autofree char *name = tool_printable(layer->name);
+
+            tool_say("The layer %s is left to %s\n", name,
+                     layer->sealed ? "qemu-hybrid verify" : "qemu-img check");
+        }
+    }
+    if (status != TOOL_OK) {
+        return status;
+    }
+    if (s.corruptions && s.give_up) {
         tool_say("The image is still damaged\n");
-    } else if (last.corruptions) {
+    } else if (s.corruptions) {
         tool_say("The image is damaged, and nothing was changed.  If what is "
                  "missing cannot be\nput back, keep a copy of its files, and "
                  "run this again with --give-up-data.\n");
     } else {
-        tool_say("The image is sound%s\n", salvage ? " now" : "");
+        tool_say("The image is sound%s\n", s.give_up ? " now" : "");
     }
-    qdict_put_bool(result, "sound", !last.corruptions);
-    qdict_put_int(result, "corruptions", last.corruptions);
-    qdict_put_int(result, "corruptions-fixed", first.corruptions_fixed);
+    qdict_put_bool(result, "sound", !s.corruptions);
+    qdict_put_int(result, "corruptions", s.corruptions);
+    qdict_put_int(result, "corruptions-fixed", s.fixed);
     tool_emit(result);
-    return last.corruptions ? TOOL_DAMAGED : TOOL_OK;
+    return s.corruptions ? TOOL_DAMAGED : TOOL_OK;
 }
 
 const ToolCommand tool_salvage_command = {
@@ -70,9 +186,10 @@ const ToolCommand tool_salvage_command = {
     .min_operands = 1,
     .max_operands = 1,
     .description =
-        "Checks a stopped image, and says what a salvage would cost: after\n"
-        "the loss of a tier that held data, or damage to a file.  Only with\n"
-        "--give-up-data does it change anything, and that cannot be undone.\n"
+        "Checks a stopped image and the hybrid layers below it, down to the\n"
+        "base, and says what a salvage would cost: after the loss of a tier\n"
+        "that held data, or damage to a file.  Only with --give-up-data does\n"
+        "it change the layers that are damaged, and that cannot be undone.\n"
         "If a tier's file has merely moved, use qemu-hybrid tier move.",
     .examples =
         "qemu-hybrid salvage /hdd/vm1.hyb\n"

@@ -9,23 +9,39 @@
 #include "commands.h"
 #include "fileset.h"
 
-static void delete_tiers(const ToolFileSet *set)
+/* Which tiers are the image's own shows only while its file is there. */
+static ToolStatus replace(ToolFileSet *set, const char *path,
+                          ToolNeighbours *others, const ToolArgs *args,
+                          Error **errp)
 {
-    for (unsigned level = 0; level < HYBRID_LEVELS; level++) {
-        g_autofree char *path = tool_tier_to_delete(set, level);
+    g_autoptr(GPtrArray) doomed = g_ptr_array_new_with_free_func(g_free);
+    ToolStatus status;
 
-        if (path && unlink(path) < 0) {
+    for (unsigned level = 0; level < HYBRID_LEVELS; level++) {
+        g_ptr_array_add(doomed, tool_tier_to_delete(set, level, others));
+    }
+    status = tool_make_base(set->blk, path, &set->home.st, args, errp);
+    for (unsigned level = 0; status == TOOL_OK && level < HYBRID_LEVELS;
+         level++) {
+        const char *tier = doomed->pdata[level];
+
+        if (tier && tool_leads_to(tier, &set->tiers[level].st) &&
+            unlink(tier) < 0) {
             warn_report("Could not delete the tier '%s', which is no longer "
-                        "needed: %s", path, strerror(errno));
+                        "needed: %s", tier, strerror(errno));
         }
     }
+    return status;
 }
 
 static ToolStatus run(const ToolArgs *args, Error **errp)
 {
+    ERRP_GUARD();
     const char *name = args->operands[0];
     g_autofree char *path = realpath(name, NULL);
+    g_autoptr(ToolNeighbours) others = tool_neighbours_new();
     g_autoptr(ToolFileSet) set = NULL;
+    g_autofree char *overlays = NULL;
     ToolStatus status;
 
     if (!path) {
@@ -45,11 +61,20 @@ static ToolStatus run(const ToolArgs *args, Error **errp)
         error_append_hint(errp, "qemu-hybrid import makes a sealed copy.\n");
         return TOOL_FAILED;
     }
-    status = tool_make_base(set->blk, path, true, args, errp);
-    if (status == TOOL_OK) {
-        delete_tiers(set);
+    tool_search_around(others, name);
+    status = tool_fileset_claim(set, name, errp);
+    if (status != TOOL_OK) {
+        return status;
     }
-    return status;
+    overlays = tool_describe_overlays(others, name);
+    if (overlays && !tool_option(args, "force")) {
+        error_setg(errp, "%s", overlays);
+        error_append_hint(errp, "Nothing can be committed to a sealed image.  "
+                          "Seal the top layer instead,\nuse import, or give "
+                          "--force.\n");
+        return TOOL_FAILED;
+    }
+    return replace(set, path, others, args, errp);
 }
 
 const ToolCommand tool_seal_command = {
@@ -70,6 +95,7 @@ const ToolCommand tool_seal_command = {
     .options = (const ToolOption[]) {
         { "fast-dir", "DIR", "the SSD's folder, in place of the old base's" },
         { "compression", "TYPE", "zstd (the default) or zlib" },
+        { "force", NULL, "even if a stopped image stands on it" },
         { /* end of list */ }
     },
     .run = run,

@@ -116,8 +116,6 @@ static void put_boot(Metrics *m, const HybridBootStatus *boot)
 
 static void put_status(Metrics *m, const HybridStatus *s)
 {
-    put(m, "home_complete", NULL, s->home_complete,
-        "1 if home holds all of the image's data.");
     put(m, "pending_bytes", NULL, s->pending_bytes, "Background work left.");
     put(m, "mover_stalled", NULL, !!s->mover_error,
         "1 while background work fails.");
@@ -149,6 +147,28 @@ static void put_status(Metrics *m, const HybridStatus *s)
     }
 }
 
+static void put_sample(Metrics *m, const ToolSample *sample, GHashTable *seen)
+{
+    g_autofree char *image = escape_label(sample->name);
+
+    /* One series twice would void the whole file. */
+    m->sample = sample;
+    m->labels = g_strdup_printf("image=\"%s\"", image);
+    if (!g_hash_table_add(seen, m->labels)) {
+        return;
+    }
+    put(m, "up", NULL, !sample->error, "1 if it could be read.");
+    put(m, "running", NULL, sample->running,
+        "1 if a process has the image open for writing.");
+    if (!sample->error) {
+        put(m, "home_complete", NULL, tool_chain_is_complete(sample),
+            "1 if the image and the layers below it need no tier.");
+    }
+    if (sample->status) {
+        put_status(m, sample->status);
+    }
+}
+
 void tool_format_metrics(GString *out, const ToolSample *samples, int count)
 {
     g_autoptr(GHashTable) by_name = g_hash_table_new(g_str_hash, g_str_equal);
@@ -157,19 +177,14 @@ void tool_format_metrics(GString *out, const ToolSample *samples, int count)
     g_autoptr(GPtrArray) families = g_ptr_array_new();
     Metrics m = { by_name, families };
 
-    for (m.sample = samples; m.sample < samples + count; m.sample++) {
-        g_autofree char *image = escape_label(m.sample->name);
-
-        /* One series twice would void the whole file. */
-        m.labels = g_strdup_printf("image=\"%s\"", image);
-        if (!g_hash_table_add(seen, m.labels)) {
-            continue;
-        }
-        put(&m, "up", NULL, !!m.sample->status, "1 if it could be read.");
-        put(&m, "running", NULL, m.sample->running,
-            "1 if a process has the image open for writing.");
-        if (m.sample->status) {
-            put_status(&m, m.sample->status);
+    for (int i = 0; i < count; i++) {
+        put_sample(&m, &samples[i], seen);
+    }
+    for (int i = 0; i < count; i++) {
+        for (const ToolSample *s = samples[i].below; s; s = s->below) {
+            if (s->status) {
+                put_sample(&m, s, seen);
+            }
         }
     }
     for (unsigned i = 0; i < families->len; i++) {

@@ -147,25 +147,20 @@ static void add_boots(GString *out, const HybridStatus *status)
     }
 }
 
-static uint64_t dirty_bytes(const HybridStatus *status)
+static void add_verdict(GString *out, const ToolSample *sample)
 {
-    uint64_t bytes = 0;
-
-    for (HybridTierStatusList *t = status->tiers; t; t = t->next) {
-        bytes += t->value->dirty_bytes;
-    }
-    return bytes;
-}
-
-static void add_verdict(GString *out, const HybridStatus *status)
-{
+    const HybridStatus *status = sample->status;
     const HybridTierStatus *archive = tool_find_tier(status,
                                                      HYBRID_TIER_NAME_ARCHIVE);
 
-    if (dirty_bytes(status)) {
+    if (tool_dirty_bytes(status)) {
         g_string_append_printf(out, "  Home is not complete: it lacks %s; "
                                "qemu-hybrid writeback brings that home.\n",
-                               SIZE_TEXT(dirty_bytes(status)));
+                               SIZE_TEXT(tool_dirty_bytes(status)));
+    } else if (!tool_chain_is_complete(sample->below) &&
+               status->home_complete) {
+        g_string_append(out, "  This layer needs no tier, but the chain is not "
+                        "complete without them.\n");
     } else if (archive) {
         g_string_append(out, "  Home needs its archive, but no other tier.\n");
     } else {
@@ -181,19 +176,33 @@ static void add_verdict(GString *out, const HybridStatus *status)
     }
 }
 
-void tool_format_status(GString *out, const ToolSample *sample)
+static const char *use_of(const ToolSample *sample)
+{
+    return sample->frozen ? "frozen" : sample->running ? "running" : "stopped";
+}
+
+static void add_layer(GString *out, const ToolSample *sample)
 {
     g_autofree char *name = tool_printable(sample->name);
     const HybridStatus *status = sample->status;
+    uint64_t dirty_below = tool_chain_dirty_bytes(sample->below);
 
-    g_string_append_printf(out, "%s: %s, %s\n", name,
-                           sample->running ? "running" : "stopped",
-                           HybridWriteMode_str(status->write_mode));
+    g_string_append_printf(out, "%s: %s, %s\n", name, use_of(sample), status ?
+                           HybridWriteMode_str(status->write_mode) :
+                           sample->format);
+    if (dirty_below) {
+        g_string_append_printf(out, "  The layers below lack %s; qemu-hybrid "
+                               "writeback brings that home.\n",
+                               SIZE_TEXT(dirty_below));
+    }
+    if (!status) {
+        return;
+    }
     if (sample->running && !sample->live) {
         g_string_append(out, "  This is what its files say; --qmp gives the "
                         "live counters.\n");
     }
-    add_verdict(out, status);
+    add_verdict(out, sample);
     g_string_append_c(out, '\n');
     add_table(out, sample);
     if (!sample->live && has_totals(sample)) {
@@ -205,6 +214,17 @@ void tool_format_status(GString *out, const ToolSample *sample)
         add_tier_notes(out, t->value);
     }
     add_boots(out, status);
+}
+
+void tool_format_status(GString *out, const ToolSample *sample)
+{
+    add_layer(out, sample);
+    for (sample = sample->below; sample; sample = sample->below) {
+        if (sample->status) {
+            g_string_append(out, "\nBelow it, ");
+            add_layer(out, sample);
+        }
+    }
 }
 
 typedef struct Flow {
@@ -239,7 +259,7 @@ static uint64_t growth(uint64_t now, uint64_t before)
 
 static const char *state_of(const ToolSample *sample)
 {
-    return !sample->running ? "stopped" :
+    return !sample->running || sample->frozen ? use_of(sample) :
            sample->status->mover_error ? "stalled" :
            sample->status->boot->recording ? "booting" : "running";
 }
@@ -258,7 +278,7 @@ static void add_rate_row(GString *out, int width, const char *name,
                            RATE(read), RATE(written),
                            PERCENT(growth(b.hits, a.hits),
                                    growth(b.read, a.read)),
-                           RATE(slow), SIZE_TEXT(dirty_bytes(now->status)),
+                           RATE(slow), SIZE_TEXT(tool_chain_dirty_bytes(now)),
                            SIZE_TEXT(now->status->pending_bytes));
 #undef RATE
 }
@@ -278,6 +298,11 @@ void tool_format_rates(GString *out, const ToolSample *now,
 
         if (now[i].status) {
             add_rate_row(out, width, name, &now[i], before ? &before[i] : NULL);
+        } else if (!now[i].error) {
+            g_string_append_printf(out, RATE_ROW, width, name, use_of(&now[i]),
+                                   "-", "-", "-", "-",
+                                   SIZE_TEXT(tool_chain_dirty_bytes(&now[i])),
+                                   "-");
         } else {
             g_autofree char *why =
                 tool_printable(error_get_pretty(now[i].error));

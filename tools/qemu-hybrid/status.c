@@ -9,6 +9,7 @@
 #include "qemu/error-report.h"
 #include "qobject/qjson.h"
 #include "qobject/qlist.h"
+#include "chain.h"
 #include "commands.h"
 #include "status.h"
 
@@ -24,33 +25,114 @@ typedef struct View {
     bool full_screen;
     int64_t interval_ms;
     uint64_t rounds;
+    ToolStatus verdict;     /* of the last round */
     ToolSample *now;
     ToolSample *before;
 } View;
 
+static void sample_layers(ToolSample *top, ToolImage *image)
+{
+    g_autoptr(GPtrArray) layers = tool_image_layers(image, &top->error);
+    ToolSample *sample = top;
+
+    for (unsigned i = 0; layers && !top->error && i < layers->len; i++) {
+        const ToolLayer *layer = layers->pdata[i];
+
+        if (i) {
+            sample = sample->below = g_new0(ToolSample, 1);
+            sample->name = g_strdup(layer->name);
+            sample->frozen = top->running || top->frozen;
+            sample->live = top->live;
+        }
+        sample->format = g_strdup(layer->format);
+        sample->sealed = layer->sealed;
+        sample->frozen &= !layer->sealed;
+        if (i ? tool_layer_can_change(layer) : layer->is_hybrid) {
+            tool_image_select(image, layer->node);
+            sample->status = tool_image_status(image, &top->error);
+        }
+    }
+}
+
+static void forget_layers(ToolSample *top)
+{
+    g_clear_pointer(&top->status, qapi_free_HybridStatus);
+    while (top->below) {
+        g_autofree ToolSample *layer = top->below;
+
+        top->below = layer->below;
+        qapi_free_HybridStatus(layer->status);
+        g_free(layer->name);
+        g_free(layer->format);
+    }
+}
+
 /* The image is looked up anew each time, as guests come and go. */
-static void take_sample(ToolSample *sample, const char *name,
-                        const ToolArgs *args)
+static ToolStatus take_sample(ToolSample *sample, const char *name,
+                              const ToolArgs *args)
 {
     g_auto(ToolImage) image = { 0 };
+    ToolStatus status = tool_image_open(&image, name, args, TOOL_LOOK_AT_CHAIN,
+                                        NULL, &sample->error);
 
-    *sample = (ToolSample) { .name = name };
-    if (tool_image_open(&image, name, args, TOOL_LOOK, NULL,
-                        &sample->error) == TOOL_OK) {
-        sample->status = tool_image_status(&image, &sample->error);
-    }
+    sample->name = g_strdup(name);
     sample->running = image.running;
-    sample->live = image.socket;
+    sample->frozen = image.frozen;
+    sample->live = image.process.socket;
+    if (status == TOOL_OK) {
+        sample_layers(sample, &image);
+    }
     sample->time_us = g_get_monotonic_time();
+    if (sample->error) {
+        forget_layers(sample);
+    }
+    return status == TOOL_OK && sample->error ? TOOL_FAILED : status;
 }
 
 static void free_samples(ToolSample *samples, int count)
 {
     for (int i = 0; samples && i < count; i++) {
-        qapi_free_HybridStatus(samples[i].status);
+        forget_layers(&samples[i]);
         error_free(samples[i].error);
+        g_free(samples[i].name);
+        g_free(samples[i].format);
     }
     g_free(samples);
+}
+
+bool tool_chain_is_complete(const ToolSample *sample)
+{
+    return !sample || ((!sample->status || sample->status->home_complete) &&
+                       tool_chain_is_complete(sample->below));
+}
+
+uint64_t tool_chain_dirty_bytes(const ToolSample *sample)
+{
+    uint64_t bytes = 0;
+
+    for (; sample; sample = sample->below) {
+        bytes += sample->status ? tool_dirty_bytes(sample->status) : 0;
+    }
+    return bytes;
+}
+
+static QDict *sample_to_json(const ToolSample *sample)
+{
+    QDict *entry = sample->status ? tool_status_to_json(sample->status) :
+                                    qdict_new();
+
+    qdict_put_str(entry, "image", sample->name);
+    qdict_put_bool(entry, "running", sample->running);
+    qdict_put_bool(entry, "live", sample->live);
+    if (sample->error) {
+        qdict_put_str(entry, "error", error_get_pretty(sample->error));
+    } else {
+        qdict_put_str(entry, "format", sample->format);
+        qdict_put_bool(entry, "sealed", sample->sealed);
+        qdict_put_bool(entry, "frozen", sample->frozen);
+        qdict_put_bool(entry, "home-complete", tool_chain_is_complete(sample));
+    }
+    return entry;
 }
 
 static void format_json(GString *out, const View *view)
@@ -60,16 +142,13 @@ static void format_json(GString *out, const View *view)
     QList *images = qlist_new();
 
     for (int i = 0; i < view->args->count; i++) {
-        const ToolSample *sample = &view->now[i];
-        QDict *entry = sample->status ? tool_status_to_json(sample->status) :
-                                        qdict_new();
+        QDict *entry = sample_to_json(&view->now[i]);
+        QList *chain = qlist_new();
 
-        qdict_put_str(entry, "image", sample->name);
-        qdict_put_bool(entry, "running", sample->running);
-        qdict_put_bool(entry, "live", sample->live);
-        if (sample->error) {
-            qdict_put_str(entry, "error", error_get_pretty(sample->error));
+        for (const ToolSample *s = view->now[i].below; s; s = s->below) {
+            qlist_append(chain, sample_to_json(s));
         }
+        qdict_put(entry, "backing-chain", chain);
         qlist_append(images, entry);
     }
     qdict_put(result, "images", images);
@@ -93,7 +172,7 @@ static void format_view(GString *out, const View *view)
         tool_format_rates(out, view->now, view->before, count);
     }
     for (int i = 0; i < count && (!view->watch || count == 1); i++) {
-        if (view->now[i].status) {
+        if (!view->now[i].error) {
             g_string_append(out, out->len ? "\n" : "");
             tool_format_status(out, &view->now[i]);
         }
@@ -139,17 +218,14 @@ static bool show(const View *view, Error **errp)
 
 static ToolStatus judge(const View *view)
 {
-    ToolStatus verdict = TOOL_OK;
-
     for (int i = 0; i < view->args->count; i++) {
         const ToolSample *sample = &view->now[i];
 
         if (sample->error) {
             error_report_err(error_copy(sample->error));
-            verdict = TOOL_FAILED;
         }
     }
-    return verdict;
+    return view->verdict;
 }
 
 static bool read_options(View *view, Error **errp)
@@ -196,8 +272,10 @@ static ToolStatus run(const ToolArgs *args, Error **errp)
         free_samples(view.before, args->count);
         view.before = view.now;
         view.now = g_new0(ToolSample, args->count);
+        view.verdict = TOOL_OK;
         for (int i = 0; i < args->count; i++) {
-            take_sample(&view.now[i], args->operands[i], args);
+            status = take_sample(&view.now[i], args->operands[i], args);
+            view.verdict = MAX(view.verdict, status);
         }
         ok = tool_interrupted(NULL) || show(&view, errp);
     } while (ok && --view.rounds && tool_pause(view.interval_ms, NULL));
@@ -222,7 +300,8 @@ const ToolCommand tool_status_command = {
         "whether home is complete without the tiers.  The hit rates and the\n"
         "bytes written and spared count from the start of the guest's QEMU;\n"
         "of a stopped image they are those of its last run.  Changes nothing,\n"
-        "and never keeps a guest from starting.",
+        "and never keeps a guest from starting.  Hybrid layers below IMAGE\n"
+        "are shown after it.",
     .examples =
         "qemu-hybrid status /hdd/vm1.hyb\n"
         "qemu-hybrid status --watch /hdd/vm*.hyb\n"

@@ -10,13 +10,23 @@
 
 /* What one image was like at one time. */
 typedef struct ToolSample {
-    const char *name;
+    char *name;
+    char *format;
+    bool sealed;
     bool running;
+    bool frozen;            /* a process keeps it from changing */
     bool live;              /* the counters are those of its process */
     int64_t time_us;
-    HybridStatus *status;   /* NULL if there is none, and then: */
     Error *error;
+
+    /* NULL after an error, for another format, and for a sealed base below. */
+    HybridStatus *status;
+    struct ToolSample *below;
 } ToolSample;
+
+/* Of the sample and all below it */
+bool tool_chain_is_complete(const ToolSample *sample);
+uint64_t tool_chain_dirty_bytes(const ToolSample *sample);
 
 /* status-text.c */
 void tool_format_status(GString *out, const ToolSample *sample);

@@ -4,9 +4,15 @@
  */
 
 #include "qemu/osdep.h"
-#include "hybrid/super.h"
 #include "qemu/cutils.h"
+#include "qemu/units.h"
 #include "image.h"
+
+#define MAX_TEXT (64 * MiB)
+
+/* How the outputs of status and map begin */
+#define OUR_OUTPUT "^(# HELP qemu_hybrid_|<svg |\\{\\s*\"images\"|" \
+                   "IMAGE +STATE|.*: (running|stopped|frozen), )"
 
 char *tool_size_text(char *out, uint64_t bytes)
 {
@@ -29,33 +35,51 @@ char *tool_printable(const char *text)
     return g_string_free(out, false);
 }
 
-/* A mistyped command line must not cost a disk. */
-static bool holds_image(const char *path)
+/*
+ * A mistyped command line must not cost a disk.  A raw one has no magic, and
+ * may even be all letters, but it is made of whole sectors.
+ */
+static const char *reason_to_spare(const char *path, const struct stat *st)
 {
-    char magic[HYBRID_MAGIC_SIZE];
-    int fd = qemu_open(path, O_RDONLY | O_NONBLOCK, NULL);
-    bool found = fd >= 0 && read(fd, magic, sizeof(magic)) == sizeof(magic) &&
-                 !memcmp(magic, HYBRID_MAGIC, sizeof(magic));
+    g_autofree char *text = NULL;
+    BlockDriver *format;
+    gsize size;
 
-    if (fd >= 0) {
-        qemu_close(fd);
+    if (!S_ISREG(st->st_mode)) {
+        return "is not a regular file";
     }
-    return found;
+    if (tool_use_of(path) != TOOL_UNUSED || st->st_size > MAX_TEXT) {
+        return "is an image, by the look of it";
+    }
+    if (!g_file_get_contents(path, &text, &size, NULL)) {
+        return "cannot be read";
+    }
+    if (!size) {
+        return NULL;
+    }
+    text = g_realloc(text, size + BLOCK_PROBE_BUF_SIZE);
+    memset(text + size, 0, BLOCK_PROBE_BUF_SIZE);
+    format = bdrv_probe_all((uint8_t *)text, BLOCK_PROBE_BUF_SIZE, NULL);
+    return (format && format != &bdrv_raw) ||
+           !g_utf8_validate_len(text, size, NULL) ||
+           (size % BDRV_SECTOR_SIZE == 0 &&
+            !g_regex_match_simple(OUR_OUTPUT, text, G_REGEX_RAW, 0)) ?
+           "is an image, a tier or other data" : NULL;
 }
 
 bool tool_write_file(const char *path, const GString *text, Error **errp)
 {
     g_autoptr(GError) error = NULL;
+    const char *reason;
     struct stat st;
 
     if (!strcmp(path, "-")) {
         fputs(text->str, stdout);
         return true;
     }
-    if (lstat(path, &st) == 0 && (!S_ISREG(st.st_mode) || holds_image(path))) {
-        error_setg(errp, "'%s' is %s, and is left as it is", path,
-                   S_ISREG(st.st_mode) ? "an image or a tier" :
-                                         "not a regular file");
+    reason = lstat(path, &st) == 0 ? reason_to_spare(path, &st) : NULL;
+    if (reason) {
+        error_setg(errp, "'%s' %s, and is left as it is", path, reason);
         return false;
     }
     if (!g_file_set_contents(path, text->str, text->len, &error)) {

@@ -136,6 +136,7 @@ static const Action *parse(Change *c, Error **errp)
     const Action *action = actions;
     char **operands = c->args->operands;
     int count = c->args->count, tier;
+    const char *size;
 
     while (strcmp(action->name, operands[0]) != 0) {
         if (++action == actions + ARRAY_SIZE(actions)) {
@@ -157,8 +158,8 @@ static const Action *parse(Change *c, Error **errp)
     }
     c->tier = tier;
     c->has_size = action->size_at && action->size_at < count;
-    if (c->has_size &&
-        !tool_parse_size(operands[action->size_at], &c->size, errp)) {
+    size = c->has_size ? operands[action->size_at] : "0";
+    if (!tool_parse_size(size + (*size == '-'), &c->size, errp)) {
         return NULL;
     }
     if (action->file_at) {
@@ -181,6 +182,19 @@ static QDict *options_for_move(const Change *c)
     qdict_put(options, HybridTierName_str(c->tier), file);
     qdict_flatten(options);
     return options;
+}
+
+/* +1G and -1G count from the size that the tier has. */
+static bool settle_size(Change *c, const Action *action, Error **errp)
+{
+    g_autoptr(HybridStatus) status = tool_image_status(&c->image, errp);
+    const HybridTierStatus *tier = status ? tool_find_tier(status, c->tier) :
+                                            NULL;
+
+    c->size = tier ? tier->size : 0;
+    return status &&
+           tool_parse_resize(c->args->operands[action->size_at], &c->size,
+                             errp);
 }
 
 static bool report(Change *c, Error **errp)
@@ -222,7 +236,9 @@ static ToolStatus run(const ToolArgs *args, Error **errp)
     options = action->run == move ? options_for_move(&c) : NULL;
     status = tool_image_open(&c.image, args->operands[1], args, TOOL_CHANGE,
                              options, errp);
-    if (status == TOOL_OK && !(action->run(&c, errp) && report(&c, errp))) {
+    if (status == TOOL_OK &&
+        !((!c.has_size || settle_size(&c, action, errp)) &&
+          action->run(&c, errp) && report(&c, errp))) {
         status = TOOL_FAILED;
     }
     tool_image_close(&c.image);
@@ -244,11 +260,12 @@ const ToolCommand tool_tier_command = {
         "  remove IMAGE TIER           brings its data home, and drops it\n"
         "  move IMAGE TIER FILE        records where its file has been moved\n"
         "\n"
-        "A block device, an archive and a replacement need no SIZE.  Ctrl-C\n"
-        "calls off a removal or a shrinking that is not yet done.",
+        "A block device, an archive and a replacement need no SIZE.  +SIZE and\n"
+        "-SIZE count from the present size.  Ctrl-C calls off a removal or a\n"
+        "shrinking that is not yet done.",
     .examples =
         "qemu-hybrid tier add /hdd/vm1.hyb fast /ssd/vm1.fast 2G\n"
-        "qemu-hybrid tier resize /hdd/vm1.hyb fast 4G\n"
+        "qemu-hybrid tier resize /hdd/vm1.hyb fast +2G\n"
         "qemu-hybrid tier move /hdd/vm1.hyb fast /nvme/vm1.fast\n"
         "qemu-hybrid tier remove /hdd/vm1.hyb fast --delete",
     .options = (const ToolOption[]) {

@@ -28,6 +28,7 @@ typedef struct ToolOption {
     const char *value;      /* its name in the help; NULL for a flag */
     const char *help;
     char letter;
+    bool repeatable;        /* a KEY=VALUE list adds up without this */
 } ToolOption;
 
 typedef struct ToolArgs {
@@ -59,11 +60,19 @@ typedef struct ToolCommand {
 bool tool_parse_args(const ToolCommand *command, int argc, char **argv,
                      ToolArgs *args, Error **errp);
 
+void tool_free_args(ToolArgs *args);
+
 /* NULL if it was not given; a flag that was has the empty string. */
 const char *tool_option(const ToolArgs *args, const char *name);
 
+/* Each value of an option that is @repeatable, and then NULL; or only NULL. */
+char **tool_option_values(const ToolArgs *args, const char *name);
+
 /* Takes 4096, 512M, 1.5G, 2GiB, "2 gb": all units are powers of 1024. */
 bool tool_parse_size(const char *text, uint64_t *size, Error **errp);
+
+/* Also takes +1G and -1G, which count from the *@size that comes in. */
+bool tool_parse_resize(const char *text, uint64_t *size, Error **errp);
 
 /* Takes 90s, 15m, 12h, 30d, 2w, and 0. */
 bool tool_parse_duration(const char *text, uint64_t *seconds, Error **errp);
@@ -92,6 +101,30 @@ void tool_progress_end(void);
 /* Long work asks this often, and then cleans up.  Sets @errp if true. */
 bool tool_interrupted(Error **errp);
 
+/* names.c */
+
+/* A file that exists is no URL, whatever colons its name has. */
+bool tool_is_url(const char *name);
+
+/* The name under which QEMU opens what the user means by @name. */
+char *tool_qemu_name(const char *name);
+
+/* The innermost file of a name that QEMU gives, such as json:{...}. */
+char *tool_plain_name(const char *name);
+
+/* Where a path that @image records leads. */
+char *tool_resolve(const char *image, const char *path);
+
+/* The absolute name of a file that need not exist, in a folder that does. */
+char *tool_absolute(const char *path, Error **errp);
+
+/* Whether @path leads to the file that has @st. */
+bool tool_leads_to(const char *path, const struct stat *st);
+bool tool_same_file(const char *a, const char *b);
+
+/* An image's name without its folder and ".hyb". */
+char *tool_stem(const char *image);
+
 /* files.c */
 
 /*
@@ -104,11 +137,24 @@ ToolStatus tool_open(const char *name, const char *format, QDict *options,
 /* NULL unless @bs is a hybrid node.  Free it with qapi_free_...(). */
 ImageInfoSpecificHybrid *tool_image_info(BlockDriverState *bs);
 
-/* Where a path that @image records leads. */
-char *tool_resolve(const char *image, const char *path);
+/* Both return NULL, or why the file has no superblock. */
+const char *tool_read_super(int fd, HybridSuper *super);
+const char *tool_read_node_super(BlockDriverState *bs, HybridSuper *super);
 
-/* The absolute name of a file that need not exist, in a folder that does. */
-char *tool_absolute(const char *path, Error **errp);
+/* How QEMU's locks say that other processes, or nodes of this one, use it */
+typedef enum ToolUse {
+    TOOL_UNUSED,
+    TOOL_READ,              /* and kept from changing, as below a snapshot */
+    TOOL_WRITTEN,
+} ToolUse;
+
+/* Takes no lock. */
+ToolUse tool_use_of(const char *path);
+
+static inline bool tool_is_being_written(const char *path)
+{
+    return tool_use_of(path) == TOOL_WRITTEN;
+}
 
 bool tool_sync_folder_of(const char *path, Error **errp);
 

@@ -14,23 +14,20 @@
 
 bool tool_sealed_open(ToolSealedFile *file, const char *path, Error **errp)
 {
-    g_autofree uint8_t *area = g_malloc0(HYBRID_SUPER_AREA);
     const char *problem;
-    unsigned replicas;
+    struct stat st;
 
     *file = (ToolSealedFile) { path, qemu_open(path, O_RDWR, errp) };
     if (file->fd < 0) {
         return false;
     }
     file->super = g_new(HybridSuper, 1);
-    if (!g_file_test(path, G_FILE_TEST_IS_REGULAR)) {
+    if (fstat(file->fd, &st) < 0 || !S_ISREG(st.st_mode)) {
         problem = "it is not a regular file";
     } else if (qemu_lock_fd(file->fd, WRITER_LOCK_BYTE, 1, true) == -EAGAIN) {
         problem = "another process is changing it";
-    } else if (pread(file->fd, area, HYBRID_SUPER_AREA, 0) < 0) {
-        problem = g_strerror(errno);
     } else {
-        problem = hybrid_super_decode(file->super, area, &replicas);
+        problem = tool_read_super(file->fd, file->super);
     }
     if (problem) {
         error_setg(errp, "Cannot change '%s': %s", path, problem);
@@ -43,6 +40,41 @@ void tool_sealed_close(ToolSealedFile *file)
 {
     g_clear_pointer(&file->super, g_free);
     qemu_close(file->fd);
+}
+
+/* The tree and the profile come last, and a root grows with each page. */
+static uint64_t least_length(const HybridSuper *super)
+{
+    uint64_t header = hybrid_root_max_bytes(0);
+    uint64_t pages = (MAX(super->tree.bytes, header) - header) /
+                     (hybrid_root_max_bytes(1) - header);
+
+    return MAX(pages ? hybrid_tree_page_offset(super->tree, pages) :
+                       super->tree.offset + super->tree.bytes,
+               super->profile.offset + super->profile.bytes);
+}
+
+bool tool_sealed_is_whole(BlockDriverState *bs, const char *name, Error **errp)
+{
+    ERRP_GUARD();
+    g_autofree HybridSuper *super = g_new(HybridSuper, 1);
+    const char *problem = tool_read_node_super(bs, super);
+    int64_t length;
+
+    GRAPH_RDLOCK_GUARD_MAINLOOP();
+    length = bdrv_getlength(bs->file->bs);
+    if (problem || length < 0) {
+        error_setg(errp, "Could not read '%s': %s", name,
+                   problem ? problem : strerror(-length));
+        return false;
+    }
+    if ((uint64_t)length < least_length(super)) {
+        error_setg(errp, "'%s' is damaged: it is truncated, to %" PRId64
+                   " of %" PRIu64 " bytes", name, length, least_length(super));
+        error_append_hint(errp, "Copy or import it again.\n");
+        return false;
+    }
+    return true;
 }
 
 uint64_t tool_sealed_end(const ToolSealedFile *file)
