@@ -126,6 +126,12 @@ static bool open_resume_file(BDRVHybridState *s, QDict *options, Error **errp)
     if (!hybrid_parse_resume_options(&path, &required, options, errp)) {
         return false;
     }
+    if (required && (s->bs->force_share ||
+                     s->bs->open_flags & BDRV_O_INACTIVE)) {
+        error_setg(errp, "A node that is inactive or force-shared cannot "
+                   "resume");
+        return false;
+    }
     if (path && !(s->bs->open_flags & BDRV_O_NO_IO)) {
         s->resume = hybrid_resume_open(path, required, errp);
         return s->resume;

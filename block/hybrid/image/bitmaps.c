@@ -173,13 +173,42 @@ static bool is_busy(BdrvDirtyBitmap *bitmap)
     return bdrv_dirty_bitmap_check(bitmap, BDRV_BITMAP_BUSY, NULL) < 0;
 }
 
+/* One of ours that was in use, and so missed what others have written. */
+static void catch_up(BDRVHybridState *s, unsigned number,
+                     const HybridBitmapHeader *header, BdrvDirtyBitmap *bitmap)
+{
+    BdrvDirtyBitmap *stored = NULL;
+    bool is_known = false;
+
+    if (!header->in_use &&
+        bdrv_dirty_bitmap_size(bitmap) == hybrid_disk_size(s)) {
+        stored = bdrv_create_dirty_bitmap(s->bs, header->granularity, NULL,
+                                          NULL);
+    }
+    if (stored) {
+        WITH_QEMU_LOCK_GUARD(&s->lock) {
+            is_known = !load_bits(s, number, stored);
+        }
+        bdrv_dirty_bitmap_set_readonly(bitmap, false);
+        bdrv_dirty_bitmap_merge_internal(bitmap, stored, NULL, true);
+        bdrv_release_dirty_bitmap(stored);
+    }
+    if (!is_known) {
+        bdrv_dirty_bitmap_set_inconsistent(bitmap);
+    }
+}
+
 static bool load_bitmap(BDRVHybridState *s, unsigned number,
                         const HybridBitmapHeader *header, Error **errp)
 {
     BdrvDirtyBitmap *bitmap = bdrv_find_dirty_bitmap(s->bs, header->name);
     const char *problem = NULL;
 
-    /* It came in the migration stream, or could not be released. */
+    if (bitmap && s->has_bitmaps) {
+        catch_up(s, number, header, bitmap);
+        return true;
+    }
+    /* It came in the migration stream. */
     if (bitmap &&
         (header->in_use || bdrv_is_read_only(s->bs) || is_busy(bitmap))) {
         return true;
@@ -306,16 +335,23 @@ int coroutine_fn hybrid_bitmaps_co_store(BDRVHybridState *s, Error **errp)
     return 0;
 }
 
-void hybrid_bitmaps_release(BlockDriverState *bs)
+bool hybrid_bitmaps_release(BlockDriverState *bs)
 {
     BdrvDirtyBitmap *bitmap, *next;
+    bool all = true;
 
     for (bitmap = bdrv_dirty_bitmap_first(bs); bitmap; bitmap = next) {
         next = bdrv_dirty_bitmap_next(bitmap);
-        if (bdrv_dirty_bitmap_get_persistence(bitmap) && !is_busy(bitmap)) {
+        if (!bdrv_dirty_bitmap_get_persistence(bitmap)) {
+            continue;
+        }
+        if (is_busy(bitmap)) {
+            all = false;
+        } else {
             bdrv_release_dirty_bitmap(bitmap);
         }
     }
+    return all;
 }
 
 void hybrid_bitmaps_follow_read_only(BlockDriverState *bs)

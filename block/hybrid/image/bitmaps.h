@@ -23,8 +23,8 @@ bool hybrid_bitmaps_load(BDRVHybridState *s, Error **errp);
 int coroutine_fn GRAPH_RDLOCK
 hybrid_bitmaps_co_store(BDRVHybridState *s, Error **errp);
 
-/* Takes back from the block layer what loading will bring again. */
-void hybrid_bitmaps_release(BlockDriverState *bs);
+/* Takes back from the block layer what loading will bring again, if it can. */
+bool hybrid_bitmaps_release(BlockDriverState *bs);
 void hybrid_bitmaps_follow_read_only(BlockDriverState *bs);
 
 /* Whether the bitmaps could still be stored if the disk had @size bytes. */

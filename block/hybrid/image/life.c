@@ -119,10 +119,7 @@ static bool load_bitmaps(BDRVHybridState *s, Error **errp)
 /* Those that come in a migration's stream are not ours to release. */
 static void release_bitmaps(BDRVHybridState *s)
 {
-    if (s->has_bitmaps) {
-        hybrid_bitmaps_release(s->bs);
-        s->has_bitmaps = false;
-    }
+    s->has_bitmaps = s->has_bitmaps && !hybrid_bitmaps_release(s->bs);
 }
 
 static int coroutine_fn GRAPH_RDLOCK

@@ -170,7 +170,13 @@ co_renew_links(BDRVHybridState *s, bool writing, Error **errp)
     int ret = 0;
 
     QEMU_LOCK_GUARD(&s->links_lock);
-    if (writing || links) {
+
+    /* A killed writer may have been about to write the next generation. */
+    if (!links && s->home.super.flags & HYBRID_STORE_OPEN &&
+        !s->home.has_synced) {
+        ret = hybrid_store_co_write_super(&s->home);
+    }
+    if (ret == 0 && (writing || links)) {
         co_secure_tokens(s);
         ret = co_announce_tokens(s);
     }

@@ -42,10 +42,12 @@ co_begin_change(BDRVHybridState *s, HybridLock *lock, HybridSpan span)
 static int coroutine_fn GRAPH_RDLOCK co_end_change(BDRVHybridState *s, int ret)
 {
     uint64_t changes = s->home.log.changes;
+    HybridTier *behind = NULL;
 
     HYBRID_FOREACH_FAST(tier, s) {
         if (tier->store.log.changes >= HYBRID_COMMIT_CHANGES) {
             hybrid_mover_wake(s, HYBRID_LANE_FAST);
+            behind = tier->store.log.changes >= MAX_CHANGES ? tier : behind;
         }
     }
     if (changes >= HYBRID_COMMIT_CHANGES) {
@@ -53,6 +55,11 @@ static int coroutine_fn GRAPH_RDLOCK co_end_change(BDRVHybridState *s, int ret)
     }
     hybrid_co_grant_turn(s);
     qemu_mutex_unlock(&s->lock);
+
+    /* The write is done, whatever becomes of the tier. */
+    if (unlikely(behind)) {
+        hybrid_tier_co_commit_changes(behind);
+    }
     return ret == 0 && changes >= MAX_CHANGES ?
            hybrid_store_co_commit_changes(&s->home) : ret;
 }

@@ -210,6 +210,7 @@ void hybrid_resume_keep(HybridResume *resume, HybridStore *home,
         }
         spoiled |= stores[i] &&
                    (stores[i]->sync_error || stores[i]->log.sealed ||
+                    stores[i]->log.carried ||
                     !hybrid_survives_kill(hybrid_store_child(stores[i])->bs));
     }
 
