@@ -79,6 +79,22 @@ class Serve(ToolCase):
         for index, name in enumerate(names):
             self.assertEqual(self.contents(name)[:512], noise(512, index))
 
+    def test_colons_links_and_repeated_options(self):
+        os.makedirs('deep/down')
+        os.symlink('deep/down', 'link')
+        self.create('./os:12.hyb', None)
+        self.create('deep/other.hyb', None)
+        server = self.serve('os:12.hyb', 'link/../other.hyb',
+                            '-o', 'idle-ms=1', '-o', 'dirty-share=2')
+        self.assertIn('idle-ms=1,dirty-share=2', subprocess.check_output(
+            ['pgrep', '-aP', str(server.pid)], text=True))
+        for index, name in enumerate(['./os:12.hyb', 'deep/other.hyb']):
+            self.assertTrue(self.status(name)['live'])
+            self.connect(server, index).pwrite(noise(512, index), 0)
+        self.stop(server)
+        for index, name in enumerate(['./os:12.hyb', 'deep/other.hyb']):
+            self.assertEqual(self.contents(name)[:512], noise(512, index))
+
     def test_takes_only_an_abandoned_socket(self):
         self.create()
         os.mkdir('other')

@@ -1,6 +1,6 @@
 /* SPDX-License-Identifier: GPL-2.0-or-later */
 /*
- * qemu-hybrid: Unix sockets on which a storage daemon accepts, and we watch
+ * qemu-hybrid: the Unix sockets of an export
  */
 
 #include "qemu/osdep.h"
@@ -8,17 +8,30 @@
 #include "export.h"
 
 /* Asking as the wrong type of socket tells without waking the listener. */
-static bool is_abandoned(const struct sockaddr_un *address)
+static int knock(const struct sockaddr_un *address)
 {
     int fd = qemu_socket(AF_UNIX, SOCK_DGRAM, 0);
-    struct stat st;
-    bool abandoned = lstat(address->sun_path, &st) == 0 &&
-                     S_ISSOCK(st.st_mode) &&
-                     connect(fd, (const struct sockaddr *)address,
-                             sizeof(*address)) < 0 && errno == ECONNREFUSED;
+    int error = connect(fd, (const struct sockaddr *)address,
+                        sizeof(*address)) < 0 ? errno : 0;
 
     close(fd);
-    return abandoned;
+    return error;
+}
+
+bool tool_is_listened_on(const char *path)
+{
+    struct sockaddr_un address;
+
+    return tool_socket_address(&address, path, NULL) &&
+           knock(&address) == EPROTOTYPE;
+}
+
+static bool is_abandoned(const struct sockaddr_un *address)
+{
+    struct stat st;
+
+    return lstat(address->sun_path, &st) == 0 && S_ISSOCK(st.st_mode) &&
+           knock(address) == ECONNREFUSED;
 }
 
 bool tool_listen(ToolSocket *socket, gid_t group, Error **errp)
@@ -33,7 +46,7 @@ bool tool_listen(ToolSocket *socket, gid_t group, Error **errp)
     if (is_abandoned(&address)) {
         unlink(socket->path);
     }
-    fd = qemu_socket(AF_UNIX, SOCK_STREAM, 0);
+    fd = qemu_socket(AF_UNIX, SOCK_STREAM | SOCK_NONBLOCK, 0);
     mask = umask(group == (gid_t)-1 ? 0177 : 0117);
     ret = bind(fd, (struct sockaddr *)&address, sizeof(address));
     umask(mask);
@@ -66,30 +79,4 @@ void tool_stop_listening(ToolSocket *socket)
         }
     }
     socket->is_bound = false;
-}
-
-bool tool_signal_clients(const ToolSocket *socket, int signum, Error **errp)
-{
-    if (fcntl(socket->fd, F_SETOWN, getpid()) < 0 ||
-        fcntl(socket->fd, F_SETSIG, signum) < 0 ||
-        fcntl(socket->fd, F_SETFL, fcntl(socket->fd, F_GETFL) | O_ASYNC) < 0) {
-        error_setg_errno(errp, errno, "Could not watch '%s'", socket->path);
-        return false;
-    }
-    return true;
-}
-
-/* The server's end of a connection bears the listener's path. */
-unsigned tool_count_clients(const ToolSocket *socket)
-{
-    g_autofree char *ending = g_strdup_printf(" %s\n", socket->path);
-    g_autofree char *table = NULL;
-    unsigned count = 0;
-
-    g_file_get_contents("/proc/net/unix", &table, NULL, NULL);
-    for (const char *at = table ? strstr(table, ending) : NULL; at;
-         at = strstr(at + 1, ending)) {
-        count++;
-    }
-    return count ? count - 1 : 0;
 }

@@ -2,11 +2,13 @@
 /*
  * qemu-hybrid serve
  *
- * This process only watches over the daemons: no data passes through it.
+ * This process lets clients in, and watches over the daemons: no data passes
+ * through it.
  */
 
 #include "qemu/osdep.h"
 #include <grp.h>
+#include <poll.h>
 #include <sys/signalfd.h>
 #include <sys/wait.h>
 #include "qemu/cutils.h"
@@ -17,16 +19,16 @@
 #include "export.h"
 #include "image.h"
 
-/* Unlike SIGIO it is queued, and names the socket. */
-#define SIGNAL_CLIENT   SIGRTMIN
 #define MAX_COUNT       1024
+
+/* Between two starts of a daemon, in case it dies every time */
+#define RESTART_US      (G_USEC_PER_SEC / 2)
 
 typedef struct Server {
     const ToolArgs *args;
     ToolExportStyle style;
     ToolExport *exports;
     int count;
-    bool records_boots;
     bool failed;
 } Server;
 
@@ -67,9 +69,17 @@ static bool read_options(Server *server, Error **errp)
     style->group = entry ? entry->gr_gid : (gid_t)-1;
     style->vhost_user = tool_option(args, "vhost-user-blk");
     style->options = tool_option(args, "options");
-    server->records_boots = !tool_option(args, "no-boot-recording");
+    style->records_boots = !tool_option(args, "no-boot-recording");
     return count_option(args, "clients", &style->clients, errp) &&
            count_option(args, "queues", &style->queues, errp);
+}
+
+/* After a link to a folder, ".." is not the folder that has the link. */
+static char *absolute_name(const char *name)
+{
+    char *real = strstr(name, "../") ? tool_absolute(name, NULL) : NULL;
+
+    return real ? real : g_canonicalize_filename(name, NULL);
 }
 
 static void plan_export(Server *server, int index)
@@ -82,38 +92,23 @@ static void plan_export(Server *server, int index)
 
     server->exports[index] = (ToolExport) {
         .style = &server->style,
-        .image = path_has_protocol(image) ? g_strdup(image) :
-                 g_canonicalize_filename(image, NULL),
+        .image = tool_is_url(image) ? g_strdup(image) : absolute_name(image),
+        .image_fd = -1,
         .read_only = tool_option(server->args, "read-only"),
-        .guest.path = socket ? g_canonicalize_filename(socket, NULL) :
+        .guest.path = socket ? absolute_name(socket) :
                       g_strdup_printf("%s/%s.sock", folder, stem),
         .monitor.path = g_strdup_printf("%s/%s.qmp", folder, stem),
+        .own_monitor.path = g_strdup_printf("%s/%s.own", folder, stem),
     };
 }
 
-static ToolStatus open_sockets(ToolExport *export, Error **errp)
+static void forget_guests(ToolExport *export)
 {
-    g_autofree char *folder = tool_run_dir();
+    ToolSeat *seat;
 
-    if (!path_has_protocol(export->image)) {
-        if (access(export->image, R_OK) < 0) {
-            error_setg_file_open(errp, errno, export->image);
-            return TOOL_FAILED;
-        }
-        if (tool_is_being_written(export->image)) {
-            error_setg(errp, "'%s' is in use by another process",
-                       export->image);
-            return TOOL_BUSY;
-        }
+    TOOL_FOREACH_SEAT(seat, export->roster) {
+        tool_roster_remove(export->roster, seat);
     }
-    if (g_mkdir_with_parents(folder, 0755) < 0) {
-        error_setg_errno(errp, errno, "Could not make '%s'", folder);
-        return TOOL_FAILED;
-    }
-    return tool_listen(&export->monitor, -1, errp) &&
-           tool_listen(&export->guest, export->style->group, errp) &&
-           tool_signal_clients(&export->guest, SIGNAL_CLIENT, errp) ?
-           TOOL_OK : TOOL_FAILED;
 }
 
 static bool can_take_base(const char *image)
@@ -132,6 +127,7 @@ static bool can_take_base(const char *image)
 static void take_published_bases(const Server *server)
 {
     g_autoptr(GPtrArray) argv = g_ptr_array_new();
+    g_autoptr(GArray) rosters = g_array_new(false, false, sizeof(int));
     const char *words[] = { "qemu-hybrid", "update", "--published", "--quiet" };
     Error *err = NULL;
     int status;
@@ -143,15 +139,18 @@ static void take_published_bases(const Server *server)
     for (int i = 0; i < server->count; i++) {
         const ToolExport *export = &server->exports[i];
 
-        if (!export->read_only && can_take_base(export->image)) {
+        if (!export->read_only && !tool_roster_count(export->roster) &&
+            can_take_base(export->image)) {
             g_ptr_array_add(argv, export->image);
+            g_array_append_val(rosters, export->roster->fd);
         }
     }
-    if (argv->len == ARRAY_SIZE(words)) {
+    if (!rosters->len) {
         return;
     }
     g_ptr_array_add(argv, NULL);
-    pid = tool_spawn((char **)argv->pdata, NULL, 0, &err);
+    pid = tool_spawn((char **)argv->pdata, (int *)rosters->data, rosters->len,
+                     &err);
     while (pid && waitpid(pid, &status, WNOHANG) == 0) {
         if (!tool_pause(20, NULL)) {
             kill(pid, SIGTERM);
@@ -203,115 +202,168 @@ static void tell_systemd(const char *path)
     }
 }
 
-/* A client that joins another is a backup, or waits for its turn. */
-static void on_client(const Server *server, const ToolExport *export)
-{
-    g_autoptr(QDict) arguments = qdict_new();
-    Error *err = NULL;
-    QObject *reply;
-
-    if (!server->records_boots || export->read_only ||
-        tool_count_clients(&export->guest) > 1) {
-        return;
-    }
-    qdict_put_str(arguments, "node-name", TOOL_EXPORT_NODE);
-    reply = tool_qmp(export->monitor.path, "hybrid-boot-begin", arguments,
-                     TOOL_QMP_SECONDS, NULL, &err);
-    qobject_unref(reply);
-    if (err) {
-        warn_reportf_err(err, "The boot of '%s' is not recorded: ",
-                         export->image);
-    }
-}
-
-/* Returns whether the daemon still runs. */
+/* Returns whether the daemon has died, and did not end by its own choice. */
 static bool reap(Server *server, ToolExport *export, int flags)
 {
     int status = 0;
 
-    if (export->daemon && waitpid(export->daemon, &status, flags) == 0) {
-        return true;
-    }
-    if (status && !(WIFSIGNALED(status) && WTERMSIG(status) == SIGTERM)) {
-        error_report("The storage daemon of '%s' has ended with %s %d",
-                     export->image, WIFEXITED(status) ? "status" : "signal",
-                     WIFEXITED(status) ? WEXITSTATUS(status) :
-                                         WTERMSIG(status));
-        server->failed = true;
+    if (!export->daemon || waitpid(export->daemon, &status, flags) == 0) {
+        return false;
     }
     export->daemon = 0;
-    tool_stop_listening(&export->guest);
-    tool_stop_listening(&export->monitor);
-    return false;
+    tool_clients_cut_off(export);
+    if (!status || (WIFSIGNALED(status) && WTERMSIG(status) == SIGTERM)) {
+        return false;
+    }
+    error_report("The storage daemon of '%s' has ended with %s %d",
+                 export->image, WIFEXITED(status) ? "status" : "signal",
+                 WIFEXITED(status) ? WEXITSTATUS(status) : WTERMSIG(status));
+    server->failed = true;
+    return WIFSIGNALED(status);
 }
 
-/* The other guests go on if one daemon dies. */
-static void watch(Server *server, sigset_t *signals)
+/* Returns false once the export has ended.  The others go on. */
+static bool keep_running(Server *server, ToolExport *export)
 {
-    struct signalfd_siginfo info = { 0 };
-    int fd;
+    Error *err = NULL;
 
-    sigaddset(signals, SIGINT);
-    sigaddset(signals, SIGTERM);
-    sigaddset(signals, SIGHUP);
-    pthread_sigmask(SIG_BLOCK, signals, NULL);
-    fd = signalfd(-1, signals, SFD_CLOEXEC);
-    while (!tool_interrupted(NULL)) {
-        bool any = false;
+    if (export->daemon && !reap(server, export, WNOHANG)) {
+        return export->daemon;
+    }
+    if (g_get_monotonic_time() - export->started_us >= RESTART_US &&
+        tool_export_start(export, &err) != TOOL_OK) {
+        error_report_err(err);
+        return false;
+    }
+    return true;
+}
+
+static int open_signals(void)
+{
+    static const int stopping[] = { SIGINT, SIGTERM, SIGHUP };
+    struct sigaction action;
+    sigset_t signals;
+
+    sigemptyset(&signals);
+    sigaddset(&signals, SIGCHLD);
+    for (unsigned i = 0; i < ARRAY_SIZE(stopping); i++) {
+        /* A blocked signal would be delivered even if it is to be ignored. */
+        sigaction(stopping[i], NULL, &action);
+        if (action.sa_handler != SIG_IGN) {
+            sigaddset(&signals, stopping[i]);
+        }
+    }
+    pthread_sigmask(SIG_BLOCK, &signals, NULL);
+    return signalfd(-1, &signals, SFD_CLOEXEC | SFD_NONBLOCK);
+}
+
+static bool is_told_to_stop(int signals)
+{
+    struct signalfd_siginfo info;
+
+    while (read(signals, &info, sizeof(info)) == sizeof(info)) {
+        if (info.ssi_signo != SIGCHLD) {
+            return true;
+        }
+    }
+    return tool_interrupted(NULL);
+}
+
+static void watch(Server *server)
+{
+    struct pollfd signals = { .fd = open_signals(), .events = POLLIN };
+
+    while (!is_told_to_stop(signals.fd)) {
+        g_autoptr(GArray) fds = g_array_new(false, false, sizeof(signals));
+        int timeout_ms = -1;
 
         for (int i = 0; i < server->count; i++) {
             ToolExport *export = &server->exports[i];
 
-            any |= reap(server, export, WNOHANG);
-            if (export->daemon && info.ssi_signo == SIGNAL_CLIENT &&
-                info.ssi_fd == export->guest.fd) {
-                on_client(server, export);
+            if (export->roster && keep_running(server, export)) {
+                tool_clients_attend(export);
+                tool_clients_prepare_poll(export, fds, &timeout_ms);
+            } else {
+                tool_export_close(export);
             }
         }
-        if (!any || read(fd, &info, sizeof(info)) != sizeof(info) ||
-            (info.ssi_signo != SIGNAL_CLIENT && info.ssi_signo != SIGCHLD)) {
+        if (!fds->len) {
             break;
         }
+        g_array_append_val(fds, signals);
+        poll((struct pollfd *)fds->data, fds->len, timeout_ms);
     }
-    close(fd);
+    close(signals.fd);
+}
+
+static ToolStatus start(Server *server, Error **errp)
+{
+    ToolExport *end = server->exports + server->count;
+    ToolStatus status;
+
+    for (ToolExport *export = server->exports; export < end; export++) {
+        status = tool_export_open(export, errp);
+        if (status != TOOL_OK) {
+            return status;
+        }
+        if (tool_option(server->args, "forget-guests")) {
+            forget_guests(export);
+        }
+    }
+    tool_roster_sweep();
+    if (!tool_option(server->args, "no-update")) {
+        take_published_bases(server);
+    }
+    for (ToolExport *export = server->exports; export < end; export++) {
+        status = tool_interrupted(errp) ? TOOL_FAILED :
+                                          tool_export_start(export, errp);
+        if (status != TOOL_OK) {
+            return status;
+        }
+        if (!tool_export_await(export, errp)) {
+            return TOOL_FAILED;
+        }
+    }
+    return TOOL_OK;
+}
+
+static void stop(Server *server)
+{
+    ToolExport *end = server->exports + server->count;
+
+    for (ToolExport *export = server->exports; export < end; export++) {
+        if (export->roster) {
+            tool_roster_announce_end(export->roster);
+            tool_clients_turn_away(export);
+        }
+    }
+    for (ToolExport *export = server->exports; export < end; export++) {
+        if (export->daemon) {
+            tool_clients_see_off(export);
+            kill(export->daemon, SIGTERM);
+        }
+    }
+    for (ToolExport *export = server->exports; export < end; export++) {
+        reap(server, export, 0);
+        tool_export_close(export);
+    }
 }
 
 static ToolStatus serve(Server *server, Error **errp)
 {
     g_autofree char *systemd = g_strdup(g_getenv("NOTIFY_SOCKET"));
-    ToolStatus status = TOOL_OK;
-    sigset_t signals;
+    ToolStatus status;
 
     g_unsetenv("NOTIFY_SOCKET");
-    sigemptyset(&signals);
-    sigaddset(&signals, SIGNAL_CLIENT);
-    sigaddset(&signals, SIGCHLD);
-    pthread_sigmask(SIG_BLOCK, &signals, NULL);
-
-    for (int i = 0; status == TOOL_OK && i < server->count; i++) {
-        status = open_sockets(&server->exports[i], errp);
-    }
-    if (status == TOOL_OK && !tool_option(server->args, "no-update")) {
-        take_published_bases(server);
-    }
-    for (int i = 0; status == TOOL_OK && i < server->count; i++) {
-        status = tool_interrupted(errp) ? TOOL_FAILED :
-                 tool_export_start(&server->exports[i], errp);
-    }
+    signal(SIGCHLD, SIG_DFL);
+    os_setup_limits();
+    status = start(server, errp);
     if (status == TOOL_OK) {
         print_exports(server);
         tell_systemd(systemd);
-        watch(server, &signals);
+        watch(server);
     }
-
-    for (int i = 0; i < server->count; i++) {
-        if (server->exports[i].daemon) {
-            kill(server->exports[i].daemon, SIGTERM);
-        }
-    }
-    for (int i = 0; i < server->count; i++) {
-        reap(server, &server->exports[i], 0);
-    }
+    stop(server);
     return status == TOOL_OK && server->failed ? TOOL_FAILED : status;
 }
 
@@ -336,6 +388,7 @@ static ToolStatus run(const ToolArgs *args, Error **errp)
         g_free(server.exports[i].image);
         g_free(server.exports[i].guest.path);
         g_free(server.exports[i].monitor.path);
+        g_free(server.exports[i].own_monitor.path);
     }
     g_free(server.exports);
     return status;
@@ -351,6 +404,8 @@ const ToolCommand tool_serve_command = {
         "Moves each IMAGE to a published base if there is one, exports it on\n"
         "a Unix socket, prints the disk's XML for libvirt, and runs until\n"
         "Ctrl-C or SIGTERM.  A boot is recorded whenever a guest connects.\n"
+        "A daemon that dies is started again.  While a guest from before may\n"
+        "reconnect, only the disk that it left is served on its socket.\n"
         "The socket of NAME.hyb is NAME.sock in the run folder: that is\n"
         "$QEMU_HYBRID_RUN_DIR, or else /run/qemu-hybrid for root and\n"
         "$XDG_RUNTIME_DIR/qemu-hybrid for others.  The other commands find\n"
@@ -371,6 +426,7 @@ const ToolCommand tool_serve_command = {
         { "read-only", NULL, "refuse writes" },
         { "no-update", NULL, "stay on the present base" },
         { "no-boot-recording", NULL, "a client is not a booting guest" },
+        { "forget-guests", NULL, "none from before will reconnect" },
         { /* end of list */ }
     },
     .run = run,
