@@ -6,7 +6,7 @@
 #include "qemu/osdep.h"
 #include "powercut.h"
 
-#define PAGE 4096
+static const uint8_t hole[PAGE];
 
 static void release_page(void *page)
 {
@@ -49,11 +49,17 @@ void content_truncate(Content *content, uint64_t length)
     content->length = length;
 }
 
+bool content_page_equals(const Content *content, uint64_t offset,
+                         uint64_t bytes, const uint8_t *data)
+{
+    const uint8_t *page = page_at(content, offset);
+
+    return !memcmp(page ? page : hole, data, bytes);
+}
+
 void content_read(const Content *content, uint64_t offset, uint64_t bytes,
                   uint8_t *data)
 {
-    static uint8_t hole[PAGE];
-
     for (uint64_t done = 0, n; done < bytes; done += n, offset += n) {
         const uint8_t *page = page_at(content, offset);
 

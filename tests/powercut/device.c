@@ -108,9 +108,15 @@ uint64_t next_tick(void)
     return ++tick;
 }
 
-void event_free(void *event)
+void event_free(void *opaque)
 {
-    g_free(((Event *)event)->data);
+    Event *event = opaque;
+
+    if (event->resume_file) {
+        content_clear(event->resume_file);
+    }
+    g_free(event->resume_file);
+    g_free(event->data);
     g_free(event);
 }
 
@@ -119,7 +125,9 @@ Event *record(Event event)
     Event *copy = g_memdup2(&event, sizeof(event));
 
     copy->activity = activity;
-    copy->begun = event.begun ? event.begun : next_tick();
+    copy->recorded = next_tick();
+    copy->begun = event.begun ? event.begun : copy->recorded;
+    copy->resume_file = resume_sample(copy);
     copy->ended = NEVER;
     g_ptr_array_add(trace, copy);
     return copy;

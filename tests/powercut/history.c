@@ -49,9 +49,21 @@ History *history_copy(const History *history)
         copy->unsynced[file] = g_ptr_array_copy(history->unsynced[file], NULL,
                                                 NULL);
     }
-    copy->model.unflushed = g_ptr_array_copy(history->model.unflushed, NULL,
-                                             NULL);
+    copy->resume_file = (Content) { 0 };
+    content_copy(&copy->resume_file, &history->resume_file);
+    model_copy(&copy->model, &history->model);
+    if (history->can_resume) {
+        model_copy(&copy->acknowledged, &history->acknowledged);
+    }
     return copy;
+}
+
+void history_forgo_resuming(History *history)
+{
+    if (history->can_resume) {
+        g_ptr_array_unref(history->acknowledged.unflushed);
+    }
+    history->can_resume = false;
 }
 
 void history_free(History *history)
@@ -61,6 +73,8 @@ void history_free(History *history)
         g_ptr_array_unref(history->unsynced[file]);
     }
     g_ptr_array_unref(history->model.unflushed);
+    history_forgo_resuming(history);
+    content_clear(&history->resume_file);
     g_free(history);
 }
 
@@ -71,6 +85,8 @@ void history_restart(History *history)
         g_ptr_array_set_size(history->unsynced[file], 0);
     }
     history->sync_failed = false;
+    history->boot++;
+    history_forgo_resuming(history);
 }
 
 static void apply(Content *content, const Event *change)
@@ -120,6 +136,9 @@ static void follow_sync(History *history, const Event *sync)
 
 void history_follow(History *history, Event *event)
 {
+    if (event->resume_file) {
+        content_copy(&history->resume_file, event->resume_file);
+    }
     switch (event->type) {
     case FILE_WRITE:
     case FILE_ZERO:
@@ -131,6 +150,8 @@ void history_follow(History *history, Event *event)
         follow_sync(history, event);
         break;
     default:
+        history->is_recovering = false;
+        history_forgo_resuming(history);
         model_follow(&history->model, event);
     }
 }
@@ -201,13 +222,40 @@ char *history_cut_power(const History *history)
     return g_string_free(story, false);
 }
 
-char *history_kill(const History *history)
+/* To the guest, a kill with a resume file is as good as a flush. */
+static void expect_resuming(History *history, const Event *next)
+{
+    Event flush = { .type = GUEST_FLUSH, .begun = next->recorded };
+
+    content_copy(&history->resume_file, next->resume_file);
+    if (!history->is_recovering) {
+        model_copy(&history->acknowledged, &history->model);
+        model_follow(&history->acknowledged, &flush);
+        history->can_resume = true;
+    }
+}
+
+char *history_kill(History *history, const Event *next)
 {
     for (unsigned file = 0; file < FILES; file++) {
+        GPtrArray *unsynced = history->unsynced[file];
+        unsigned kept = 0;
+
         content_copy(&devices[file].content, &history->durable[file]);
-        for (unsigned i = 0; i < history->unsynced[file]->len; i++) {
-            apply(&devices[file].content, history->unsynced[file]->pdata[i]);
+        for (unsigned i = 0; i < unsynced->len; i++) {
+            Event *change = unsynced->pdata[i];
+
+            /* One that is under way may not have reached the host. */
+            if (change->ended < next->recorded || one_in(2)) {
+                apply(&devices[file].content, change);
+                unsynced->pdata[kept++] = change;
+            }
         }
+        g_ptr_array_set_size(unsynced, kept);
     }
-    return g_strdup("kill");
+    if (next->resume_file) {
+        expect_resuming(history, next);
+    }
+    history->is_recovering = true;
+    return g_strdup(history->can_resume ? "kill, with a resume file" : "kill");
 }

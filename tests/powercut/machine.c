@@ -117,20 +117,30 @@ static void name_tiers(QDict *options)
     }
 }
 
-void machine_open(Machine *machine, QDict *options, int flags)
+bool machine_try_open(Machine *machine, QDict *options, int flags,
+                      Error **errp)
 {
-    Error *err = NULL;
-
     open_nodes(machine);
     qdict_put_str(options, "driver", "hybrid");
     qdict_put_str(options, "node-name", IMAGE);
     qdict_put_str(options, "file", file_name(HOME));
     name_tiers(options);
-    machine->blk = blk_new_open(NULL, NULL, options, flags, &err);
+    machine->blk = blk_new_open(NULL, NULL, options, flags, errp);
     if (!machine->blk) {
-        fail("it does not open: %s", error_get_pretty(err));
+        machine_close(machine);
+        return false;
     }
     blk_set_enable_write_cache(machine->blk, true);
+    return true;
+}
+
+void machine_open(Machine *machine, QDict *options, int flags)
+{
+    Error *err = NULL;
+
+    if (!machine_try_open(machine, options, flags, &err)) {
+        fail("it does not open: %s", error_get_pretty(err));
+    }
 }
 
 HybridStatus *machine_status(void)

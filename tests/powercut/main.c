@@ -12,6 +12,7 @@
 #include "qemu/error-report.h"
 #include "qemu/main-loop.h"
 #include "qemu/module.h"
+#include "qobject/qdict.h"
 #include "system/runstate.h"
 #include "powercut.h"
 
@@ -25,6 +26,9 @@
 
 #define CREATION        "creation"
 #define KILL            "kill"
+#define RESUME          "resume"
+
+#define WRITABLE        (BDRV_O_RDWR | BDRV_O_UNMAP | BDRV_O_RESIZE)
 
 /* The exit status for a broken promise; any other is the harness's own. */
 #define EXIT_BROKEN     3
@@ -35,6 +39,7 @@ typedef struct Session {
     unsigned steps;
     unsigned cuts;
     bool with_faults;
+    bool with_resume_file;
     bool is_side_trip;
     GPtrArray *events;
     unsigned last_point;
@@ -59,6 +64,7 @@ static const char *const sync_names[SYNC_KINDS] = {
 static int first_seed = 1;
 static int wanted_states = 2000;
 static char *dropped_sync;
+static gboolean drops_notes;
 static gboolean verbose;
 
 static const GOptionEntry option_entries[] = {
@@ -68,6 +74,8 @@ static const GOptionEntry option_entries[] = {
       "Go on until this many states are verified", "N" },
     { "drop-sync", 0, 0, G_OPTION_ARG_STRING, &dropped_sync,
       "Take syncs of a kind out of the trace, such as home-log", "KIND" },
+    { "drop-notes", 0, 0, G_OPTION_ARG_NONE, &drops_notes,
+      "Have a kill leave the resume file as it was a little earlier", NULL },
     { "verbose", 0, 0, G_OPTION_ARG_NONE, &verbose,
       "Print every event and every cut", NULL },
     { 0 },
@@ -75,7 +83,7 @@ static const GOptionEntry option_entries[] = {
 
 static GRand *dice;
 static char *base_path;
-static unsigned seed, states;
+static unsigned seed, states, kills;
 static const Setup *setup;
 
 /* How the present state came about */
@@ -189,8 +197,57 @@ static void make_devices_plain(void)
     }
 }
 
+static bool any_device_has_failed(void)
+{
+    for (unsigned file = 0; file < FILES; file++) {
+        if (devices[file].has_failed) {
+            return true;
+        }
+    }
+    return false;
+}
+
+/* Only after a disk has failed may the driver say that it cannot. */
+static bool resume(Machine *machine, const History *history, int flags)
+{
+    QDict *options = workload_options();
+    Error *err = NULL;
+
+    resume_offer(history, options);
+    qdict_put_str(options, "resume-required", "on");
+    if (machine_try_open(machine, options, flags, &err)) {
+        return true;
+    }
+    if (!any_device_has_failed() ||
+        !strstr(error_get_pretty(err), "cannot resume")) {
+        fail("it does not resume: %s", error_get_pretty(err));
+    }
+    error_free(err);
+    return false;
+}
+
+static void open_for(Session *session, Machine *machine, History *history)
+{
+    QDict *options;
+
+    /* Without the file, it is left for a later session to find stale. */
+    session->with_resume_file = !one_in(history->can_resume ? 8 : 2);
+    resume_watch(session->with_resume_file);
+    if (session->with_resume_file && history->can_resume &&
+        resume(machine, history, WRITABLE)) {
+        session->after = RESUME;
+        return;
+    }
+    history_forgo_resuming(history);
+    options = workload_options();
+    if (session->with_resume_file) {
+        resume_offer(history, options);
+    }
+    machine_open(machine, options, WRITABLE);
+}
+
 /* Runs the driver on what is in the devices. */
-static void record_session(Session *session, const Model *model)
+static void record_session(Session *session, History *history)
 {
     bool killed = !strcmp(session->after, KILL);
     Disk *disk = g_new(Disk, 1);
@@ -199,10 +256,10 @@ static void record_session(Session *session, const Model *model)
 
     trace = g_ptr_array_new_with_free_func(event_free);
     activity = !strcmp(session->after, CREATION) ? "open" : "recovery";
-    machine_open(&machine, workload_options(),
-                 BDRV_O_RDWR | BDRV_O_UNMAP | BDRV_O_RESIZE);
+    open_for(session, &machine, history);
     opened = trace->len;
-    verify_reading(&machine, model, disk);
+    verify_reading(&machine, history->can_resume ? &history->acknowledged :
+                                                   &history->model, disk);
 
     /* What a killed process left is only durable once the image is open. */
     record((Event) { .type = GUEST_SAW, .data = disk });
@@ -215,6 +272,7 @@ static void record_session(Session *session, const Model *model)
     workload_run(&machine, disk, session->steps, session->with_faults);
     activity = "close";
     machine_close(&machine);
+    resume_watch(false);
     make_devices_plain();
     session->events = g_steal_pointer(&trace);
 }
@@ -268,12 +326,22 @@ static unsigned *choose_points(const GPtrArray *events, unsigned wanted)
 
 static History *explore(History *history, Session *session);
 
-/* Leaves the devices as the next session finds them, and says how they are. */
-static const char *interrupt(History *history, unsigned point)
+/* After a failed sync the host's cache is not to be trusted either. */
+static bool can_kill(const History *history, const Session *session,
+                     unsigned point)
 {
-    /* After a failed sync the host's cache is not to be trusted either. */
-    if (one_in(2) && !history->sync_failed) {
-        set_scene(point, history_kill(history));
+    const Event *event = session->events->pdata[point];
+
+    return !history->sync_failed &&
+           (!session->with_resume_file || event->resume_file);
+}
+
+/* Leaves the devices as the next session finds them, and says how they are. */
+static const char *interrupt(History *history, const Session *session,
+                             unsigned point)
+{
+    if (one_in(2) && can_kill(history, session, point)) {
+        set_scene(point, history_kill(history, session->events->pdata[point]));
         return KILL;
     }
     set_scene(point, history_cut_power(history));
@@ -282,12 +350,13 @@ static const char *interrupt(History *history, unsigned point)
 }
 
 /* Recovers from an interruption at this point, and cuts the recovery. */
-static void take_side_trip(const History *from, unsigned point)
+static void take_side_trip(const History *from, const Session *session,
+                           unsigned point)
 {
     History *history = history_copy(from);
     Session trip = { .cuts = 4, .is_side_trip = true };
 
-    trip.after = interrupt(history, point);
+    trip.after = interrupt(history, session, point);
     history_free(explore(history, &trip));
     g_ptr_array_unref(trip.events);
 }
@@ -308,8 +377,47 @@ static void verify_cut(const History *history, const Session *session,
         count("in sync", sync_name(event));
     }
     if (!session->is_side_trip && one_in(event->sync >= SYNC_SUPER ? 4 : 24)) {
-        take_side_trip(history, point);
+        take_side_trip(history, session, point);
     }
+}
+
+static void verify_kill(const History *from, const Session *session,
+                        unsigned point)
+{
+    const Event *event = session->events->pdata[point];
+    History *history = history_copy(from);
+    g_autofree Disk *disk = g_new(Disk, 1);
+    size_t scene_length = scene->len;
+    Machine machine;
+
+    set_scene(point, history_kill(history, event));
+    if (drops_notes && from->resume_file.length) {
+        content_copy(&history->resume_file, &from->resume_file);
+    }
+    if (history->can_resume &&
+        resume(&machine, history, one_in(4) ? 0 : WRITABLE)) {
+        verify_reading(&machine, &history->acknowledged, disk);
+        machine_close(&machine);
+        kills++;
+        count("killed during", event->activity);
+        count("killed after", session->after);
+    }
+    history_free(history);
+    if (!session->is_side_trip && one_in(8)) {
+        g_string_truncate(scene, scene_length);
+        take_side_trip(from, session, point);
+    }
+}
+
+/* The first event from @point on at which the resume file is known. */
+static unsigned sampled_point(const GPtrArray *events, unsigned point)
+{
+    for (unsigned i = point; i < events->len; i++) {
+        if (((Event *)events->pdata[i])->resume_file) {
+            return i;
+        }
+    }
+    return point;
 }
 
 /*
@@ -322,8 +430,10 @@ static History *explore(History *history, Session *session)
     size_t scene_length = scene->len;
     History *next = NULL;
 
-    record_session(session, &history->model);
+    record_session(session, history);
     points = choose_points(session->events, session->cuts + 1);
+    points[session->cuts] = sampled_point(session->events,
+                                          points[session->cuts]);
     for (unsigned point = 0; point < session->events->len; point++) {
         Event *event = session->events->pdata[point];
 
@@ -332,6 +442,12 @@ static History *explore(History *history, Session *session)
                 verify_cut(history, session, point);
                 g_string_truncate(scene, scene_length);
             }
+        }
+        /* With everything flushed, a kill has less to lose. */
+        if (event->resume_file && can_kill(history, session, point) &&
+            one_in(history->model.unflushed->len ? 16 : 48)) {
+            verify_kill(history, session, point);
+            g_string_truncate(scene, scene_length);
         }
         if (point == points[session->cuts]) {
             next = history_copy(history);
@@ -381,7 +497,7 @@ static void live(void)
 
     for (Session *s = sessions; s < sessions + SESSIONS; s++) {
         if (s > sessions) {
-            s->after = interrupt(history, s[-1].last_point);
+            s->after = interrupt(history, &s[-1], s[-1].last_point);
         }
         s->steps = 1 + pick(MAX_STEPS);
         s->cuts = 6 + s->steps / 12;
@@ -444,6 +560,7 @@ int main(int argc, char **argv)
     scene = g_string_new(NULL);
     tally = g_tree_new_full((GCompareDataFunc)g_strcmp0, NULL, g_free, NULL);
     make_base();
+    resume_init();
 
     sigaction(SIGINT, &stop, NULL);
     sigaction(SIGTERM, &stop, NULL);
@@ -452,7 +569,7 @@ int main(int argc, char **argv)
         live();
     }
     g_tree_foreach(tally, print_count, NULL);
-    printf("verified %u states, of seeds %d to %u\n", states, first_seed,
-           seed - 1);
+    printf("verified %u states and %u kills, of seeds %d to %u\n", states,
+           kills, first_seed, seed - 1);
     return EXIT_SUCCESS;
 }

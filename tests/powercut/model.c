@@ -65,6 +65,12 @@ static void make_flushed(Model *model, const Event *change)
     }
 }
 
+void model_copy(Model *to, const Model *from)
+{
+    *to = *from;
+    to->unflushed = g_ptr_array_copy(from->unflushed, NULL, NULL);
+}
+
 void model_follow(Model *model, Event *event)
 {
     GPtrArray *unflushed = model->unflushed;

@@ -21,6 +21,7 @@
 #include "system/block-backend.h"
 
 #define SECTOR          512
+#define PAGE            4096
 #define MAX_DISK        (8 * MiB)
 #define MAX_SECTORS     (MAX_DISK / SECTOR)
 #define BASE_SIZE       (5 * MiB / 2 + 3 * SECTOR)
@@ -54,6 +55,8 @@ void content_copy(Content *to, const Content *from);
 void content_truncate(Content *content, uint64_t length);
 void content_read(const Content *content, uint64_t offset, uint64_t bytes,
                   uint8_t *data);
+bool content_page_equals(const Content *content, uint64_t offset,
+                         uint64_t bytes, const uint8_t *data);
 
 /* Without @data, makes a hole and leaves the length alone. */
 void content_write(Content *content, uint64_t offset, uint64_t bytes,
@@ -92,6 +95,7 @@ typedef struct Event {
     unsigned file;
     SyncKind sync;
     const char *activity;
+    uint64_t recorded;
     uint64_t begun;
     uint64_t ended;         /* NEVER if it failed */
     uint64_t offset;
@@ -99,6 +103,7 @@ typedef struct Event {
     uint32_t value;         /* of a guest's change */
     uint64_t disk_size;     /* after it, if that is new */
     void *data;
+    Content *resume_file;   /* just before it; NULL if that is not known */
 } Event;
 
 typedef enum Fault {
@@ -164,6 +169,7 @@ void fill_sectors(uint8_t *data, uint64_t offset, uint64_t bytes,
 
 /* Fails unless @data is what some value gives at @sector. */
 uint32_t sector_value(const uint8_t *data, uint64_t sector);
+void model_copy(Model *to, const Model *from);
 void model_follow(Model *model, Event *event);
 void model_check(const Model *model, const Disk *disk);
 
@@ -174,19 +180,39 @@ typedef struct History {
     GPtrArray *unsynced[FILES];
     bool sync_failed;
     Model model;
+
+    unsigned boot;
+    Content resume_file;
+
+    /* From a kill until the guest has seen the disk */
+    bool is_recovering;
+    bool can_resume;        /* and then nothing of this may be lost: */
+    Model acknowledged;
 } History;
 
 History *history_new(const Disk *disk);
 History *history_copy(const History *history);
 void history_free(History *history);
+void history_forgo_resuming(History *history);
 void history_follow(History *history, Event *event);
 
 /* These put into the devices what is left; they return its description. */
 char *history_cut_power(const History *history);
-char *history_kill(const History *history);
+char *history_kill(History *history, const Event *next);
 
-/* What is in the devices is durable. */
+/* The host boots, and what is in the devices is durable. */
 void history_restart(History *history);
+
+/* resume.c: the driver's resume file, and the host's boot id */
+
+void resume_init(void);
+
+/* Makes both as @history has them, and names the file in @options. */
+void resume_offer(const History *history, QDict *options);
+
+/* While it watches, some events get a copy of the file. */
+void resume_watch(bool on);
+Content *resume_sample(const Event *event);
 
 /* machine.c: the image, opened on the devices */
 
@@ -205,7 +231,9 @@ typedef struct Machine {
 
 void machine_create(const Setup *setup, uint64_t size, const char *base);
 
-/* Takes over @options. */
+/* These take over @options. */
+bool machine_try_open(Machine *machine, QDict *options, int flags,
+                      Error **errp);
 void machine_open(Machine *machine, QDict *options, int flags);
 void machine_close(Machine *machine);
 HybridStatus *machine_status(void);

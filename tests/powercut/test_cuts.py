@@ -21,6 +21,8 @@ ACTIVITIES = ['write', 'compress', 'zero', 'discard', 'flush', 'idle',
               'write-back', 'pin', 'boot', 'hand-over', 'open', 'recovery',
               'close', 'bitmap', 'resize', 'add-tier', 'remove-tier',
               'resize-tier', 'write-mode', 'compact']
+KILLED = ['write', 'compress', 'zero', 'discard', 'flush', 'idle',
+          'write-back', 'recovery', 'close']
 
 
 def powercut(*args):
@@ -38,7 +40,9 @@ class PowerCuts(unittest.TestCase):
             int(re.search(r'verified (\d+) states', output)[1]), STATES)
         for covered in ([f'in sync {kind}' for kind in SYNCS] +
                         [f'during {name}' for name in ACTIVITIES] +
-                        ['after kill', 'after cut', 'with faults']):
+                        [f'killed during {name}' for name in KILLED] +
+                        ['after kill', 'after cut', 'after resume',
+                         'killed after resume', 'with faults']):
             self.assertIn(f'\n{covered}: ', '\n' + output)
 
     def test_same_seed_gives_same_trace(self):
@@ -46,6 +50,11 @@ class PowerCuts(unittest.TestCase):
                          for _ in range(2))
         self.assertIn('power cut', first)
         self.assertTrue(first == second)
+
+    def test_notes_are_missed(self):
+        status, output, errors = powercut('--states', STATES, '--drop-notes')
+        self.assertEqual(status, BROKEN, output + errors)
+        self.assertIn('with a resume file', output)
 
     def test_every_kind_of_sync_is_missed(self):
         for kind in SYNCS:
