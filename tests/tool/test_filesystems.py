@@ -54,7 +54,9 @@ class Lacking(ToolCase):
         data = self.contents()
         with self.lacking('access'):
             for args in ([], ['--give-up-data']):
-                self.fails(1, 'Permission denied', 'salvage', 'vm.hyb', *args)
+                result = self.run_program('qemu-hybrid', 'salvage', '--json',
+                                          'vm.hyb', *args, status=1)
+                self.assertIn('Permission denied', result.stdout)
         with self.lacking('writing'):
             self.tool('salvage', 'vm.hyb', '--give-up-data')
         self.assert_contents('vm.hyb', data)

@@ -27,6 +27,10 @@ class Import(ToolCase):
                 self.fails(0, f"{other}', which the source names", 'import',
                            '-q', 'source', 'base.hyb')
                 os.remove('base.hyb')
+                named, = self.json('import', 'source',
+                                   'base.hyb')['other-files']
+                self.assertTrue(other.samefile(named))
+                os.remove('base.hyb')
 
                 # Whoever opened this would wait for ever.
                 other.unlink()

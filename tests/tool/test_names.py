@@ -25,6 +25,21 @@ class Names(ToolCase):
         self.assertTrue(self.status('a:b')['live'])
         self.fails(1, 'No such file', 'status', 'os:14')
 
+    def test_links(self):
+        os.mkdir('hdd')
+        self.create('hdd/vm.hyb')
+        self.scatter('hdd/vm.hyb')
+        data = self.contents('hdd/vm.hyb')
+        os.symlink('hdd', 'folder')
+        os.symlink('folder/vm.hyb', 'link')
+        self.tool('copy', 'link', 'folder/new.hyb')
+        self.tool('writeback', 'link')
+        self.tool('seal', 'link')
+        for image in ('hdd/vm.hyb', 'hdd/new.hyb'):
+            self.assert_contents(image, data)
+        self.tool('remove', 'folder/new.hyb')
+        self.assertEqual(os.listdir('hdd'), ['vm.hyb'])
+
     def writes(self, image):
         status = self.status(image)
         self.assertTrue(status['live'])

@@ -60,11 +60,12 @@ ToolStatus tool_open_base(const char *name, QDict *options, BlockBackend **blk,
 
 /*
  * The sealed copy takes the place of the file @replaced, unless that is NULL.
- * @args may have the options fast-dir, compression and untrusted.
+ * @args may have the options fast-dir, compression and untrusted.  What is
+ * known of the base is added to @result, which is then printed.
  */
 ToolStatus tool_make_base(BlockBackend *source, const char *path,
                           const struct stat *replaced, const ToolArgs *args,
-                          Error **errp);
+                          QDict *result, Error **errp);
 
 /* fast-dir.c */
 

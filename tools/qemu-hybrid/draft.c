@@ -13,6 +13,11 @@
 /* Beyond all data, as SMB keeps others from reading what is locked */
 #define DRAFT_LOCK_BYTE (INT64_MAX / 2)
 
+bool tool_is_draft_name(const char *name)
+{
+    return g_pattern_match_simple(DRAFT_PATTERN, name);
+}
+
 uint64_t tool_clear_drafts(const char *folder, bool dry_run)
 {
     g_autoptr(GDir) dir = g_dir_open(folder, 0, NULL);
@@ -22,7 +27,7 @@ uint64_t tool_clear_drafts(const char *folder, bool dry_run)
     while (dir && (name = g_dir_read_name(dir))) {
         g_autofree char *path = g_build_filename(folder, name, NULL);
         struct stat st;
-        int fd = g_pattern_match_simple(DRAFT_PATTERN, name) &&
+        int fd = tool_is_draft_name(name) &&
                  lstat(path, &st) == 0 && S_ISREG(st.st_mode) ?
                  open(path, O_RDONLY | O_NOFOLLOW | O_NONBLOCK | O_CLOEXEC) :
                  -1;

@@ -33,6 +33,8 @@ bool tool_draft_publish(ToolDraft *draft, Error **errp);
 /* Without @keep the file goes again, unless it has replaced another. */
 void tool_draft_close(ToolDraft *draft, bool keep);
 
+bool tool_is_draft_name(const char *name);
+
 /* Deletes the abandoned drafts in @folder.  Returns the room that they took. */
 uint64_t tool_clear_drafts(const char *folder, bool dry_run);
 

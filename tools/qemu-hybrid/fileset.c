@@ -25,6 +25,7 @@ static void open_file(ToolFile *file, char *path)
 /* Where the driver has found the tier, or else where it will have looked. */
 static char *path_of_tier(const ToolFileSet *set, const HybridTierStatus *tier)
 {
+    g_autofree char *home = realpath(set->home.path, NULL);
     BdrvChild *child;
 
     GRAPH_RDLOCK_GUARD_MAINLOOP();
@@ -33,7 +34,7 @@ static char *path_of_tier(const ToolFileSet *set, const HybridTierStatus *tier)
             return g_strdup(child->bs->filename);
         }
     }
-    return tier->file ? tool_resolve(set->home.path, tier->file) : g_strdup("");
+    return home && tier->file ? tool_resolve(home, tier->file) : g_strdup("");
 }
 
 static void add_tier(ToolFileSet *set, const HybridTierStatus *tier)

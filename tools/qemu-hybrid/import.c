@@ -128,11 +128,13 @@ static void GRAPH_RDLOCK list_files(BlockDriverState *bs, GPtrArray *files)
 
 /* With --untrusted there is one only if the source has changed just now. */
 static bool name_other_files(BlockBackend *source, const ToolArgs *args,
-                             Error **errp)
+                             QDict *result, Error **errp)
 {
     g_autoptr(GPtrArray) files = g_ptr_array_new();
+    QList *others = qlist_new();
 
     GRAPH_RDLOCK_GUARD_MAINLOOP();
+    qdict_put(result, "other-files", others);
     list_files(blk_bs(source), files);
     for (unsigned i = 1; i < files->len; i++) {
         g_autofree char *printable = tool_printable(files->pdata[i]);
@@ -141,6 +143,7 @@ static bool name_other_files(BlockBackend *source, const ToolArgs *args,
             return refuse(args->operands[0], "another file", printable, errp);
         }
         warn_report("Also reading '%s', which the source names", printable);
+        qlist_append_str(others, files->pdata[i]);
     }
     return true;
 }
@@ -148,6 +151,7 @@ static bool name_other_files(BlockBackend *source, const ToolArgs *args,
 static ToolStatus run(const ToolArgs *args, Error **errp)
 {
     g_autofree char *path = tool_absolute(args->operands[1], errp);
+    g_autoptr(QDict) result = qdict_new();
     const char *name = args->operands[0];
     const char *format = tool_option(args, "format");
     BlockBackend *source;
@@ -160,8 +164,8 @@ static ToolStatus run(const ToolArgs *args, Error **errp)
              open_untrusted(name, format, &source, errp) :
              tool_open(name, format, NULL, BDRV_O_NO_SHARE, &source, errp);
     if (status == TOOL_OK) {
-        status = name_other_files(source, args, errp) ?
-                 tool_make_base(source, path, NULL, args, errp) : TOOL_FAILED;
+        status = !name_other_files(source, args, result, errp) ? TOOL_FAILED :
+                 tool_make_base(source, path, NULL, args, result, errp);
         blk_unref(source);
     }
     return status;

@@ -168,9 +168,8 @@ static bool write_seal(NewBase *base, HybridTreeBuilder *tree, Error **errp)
     return ok;
 }
 
-static void report(const NewBase *base, const char *path)
+static void report(const NewBase *base, const char *path, QDict *result)
 {
-    g_autoptr(QDict) result = qdict_new();
     g_autofree char *id = hybrid_digest_to_hex(base->content_id);
     g_autofree char *parent = hybrid_digest_to_hex(base->parent_id);
     g_autofree char *size = size_to_str(base->size);
@@ -240,7 +239,7 @@ static bool write_base(NewBase *base, const char *path,
 
 ToolStatus tool_make_base(BlockBackend *source, const char *path,
                           const struct stat *replaced, const ToolArgs *args,
-                          Error **errp)
+                          QDict *result, Error **errp)
 {
     const char *fast_dir = tool_option(args, "fast-dir");
     const char *compression = tool_option(args, "compression");
@@ -271,7 +270,7 @@ ToolStatus tool_make_base(BlockBackend *source, const char *path,
     inherit(&base, !tool_option(args, "untrusted"));
     ok = write_base(&base, path, replaced, errp);
     if (ok) {
-        report(&base, path);
+        report(&base, path, result);
     }
     g_free(base.fast_dir);
     return ok ? TOOL_OK : TOOL_FAILED;

@@ -18,76 +18,44 @@ typedef struct Salvage {
     QList *results;
 } Salvage;
 
-/* The file is gone, or its device is. */
-static bool means_loss(int error)
+static ToolStatus open_layer(const ToolLayer *layer, bool salvage, int flags,
+                             BlockBackend **blk, Error **errp)
 {
-    return error == ENOENT || error == ENOTDIR || error == EIO ||
-           error == ENXIO || error == ENODEV || error == ENOMEDIUM;
-}
+    QDict *options = qdict_new();
 
-/* A tier that merely cannot be opened just now still has its data. */
-static ToolStatus check_access(const ToolLayer *layer, unsigned level,
-                               bool to_write, Error **errp)
-{
-    ERRP_GUARD();
-    const HybridLink *link = &layer->super->tiers[level];
-    g_autofree char *path = tool_resolve(layer->name, link->path);
-    g_autofree char *printable = tool_printable(path);
-    struct stat st;
-    int fd = stat(path, &st);
-
-    if (!link->present || !(link->flags & HYBRID_LINK_NEEDED) ||
-        (fd == 0 && !S_ISREG(st.st_mode) && !S_ISBLK(st.st_mode))) {
-        return TOOL_OK;
-    }
-    if (fd == 0) {
-        fd = qemu_open(path, (to_write ? O_RDWR : O_RDONLY) | O_NONBLOCK, NULL);
-    }
-    if (fd >= 0) {
-        qemu_close(fd);
-    } else if (!means_loss(errno)) {
-        error_setg_errno(errp, errno, "The %s tier '%s' is not lost, but "
-                         "cannot be opened%s", HybridTierName_str(level),
-                         printable, to_write ? " for writing" : "");
-        error_append_hint(errp, "Nothing was changed.  Remove the cause, and "
-                          "its data is back.\n");
-        return TOOL_FAILED;
-    }
-    return TOOL_OK;
+    qdict_put_bool(options, "salvage", salvage);
+    return tool_open(layer->name, "hybrid", options, flags, blk, errp);
 }
 
 /* The driver says on stderr what it finds and what it gives up. */
 static ToolStatus check(const Salvage *s, const ToolLayer *layer, bool salvage,
                         BdrvCheckResult *result, Error **errp)
 {
-    ToolStatus status = TOOL_OK;
-    QDict *options;
     BlockBackend *blk;
+    ToolStatus status =
+        open_layer(layer, salvage, BDRV_O_CHECK | (salvage ? BDRV_O_RDWR : 0) |
+                   (s->corruptions ? BDRV_O_NO_BACKING : 0), &blk, errp);
     int ret;
 
-    for (unsigned level = 0; !status && level < HYBRID_LEVELS; level++) {
-        status = check_access(layer, level, salvage, errp);
-    }
-    if (status != TOOL_OK) {
-        return status;
-    }
-    options = qdict_new();
-    qdict_put_bool(options, "salvage", salvage);
-    status = tool_open(layer->name, "hybrid", options,
-                       BDRV_O_CHECK | (salvage ? BDRV_O_RDWR : 0) |
-                       (s->corruptions ? BDRV_O_NO_BACKING : 0), &blk, errp);
     if (status != TOOL_OK) {
         return status;
     }
     ret = bdrv_check(blk_bs(blk), result,
                      salvage ? BDRV_FIX_ERRORS | BDRV_FIX_LEAKS : 0);
     blk_unref(blk);
-    if (ret < 0 || result->check_errors) {
-        error_setg_errno(errp, ret < 0 ? -ret : EIO, "Could not check '%s'",
-                         layer->name);
-        return TOOL_FAILED;
+    if (ret == 0 && !result->check_errors) {
+        return TOOL_OK;
     }
-    return TOOL_OK;
+
+    /* A check has no cause to give, as for a tier that cannot be opened. */
+    status = open_layer(layer, true, BDRV_O_NO_BACKING, &blk, errp);
+    if (status != TOOL_OK) {
+        return status;
+    }
+    blk_unref(blk);
+    error_setg_errno(errp, ret < 0 ? -ret : EIO, "Could not check '%s'",
+                     layer->name);
+    return TOOL_FAILED;
 }
 
 static void warn_of_overlays(const ToolLayer *layer)

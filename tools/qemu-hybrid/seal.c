@@ -15,12 +15,13 @@ static ToolStatus replace(ToolFileSet *set, const char *path,
                           Error **errp)
 {
     g_autoptr(GPtrArray) doomed = g_ptr_array_new_with_free_func(g_free);
+    g_autoptr(QDict) result = qdict_new();
     ToolStatus status;
 
     for (unsigned level = 0; level < HYBRID_LEVELS; level++) {
         g_ptr_array_add(doomed, tool_tier_to_delete(set, level, others));
     }
-    status = tool_make_base(set->blk, path, &set->home.st, args, errp);
+    status = tool_make_base(set->blk, path, &set->home.st, args, result, errp);
     for (unsigned level = 0; status == TOOL_OK && level < HYBRID_LEVELS;
          level++) {
         const char *tier = doomed->pdata[level];

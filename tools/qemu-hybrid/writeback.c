@@ -62,6 +62,12 @@ static ToolStatus write_back(Writeback *w, const ToolLayer *layer, bool is_top,
     bool is_due = layer->needs_tier || (!is_frozen && !layer->sealed);
     const char *text;
 
+    /* The header tells, so no map is loaded. */
+    if (!is_due && layer->super &&
+        !layer->super->tiers[HYBRID_LEVEL_ARCHIVE].present) {
+        note(w, layer, true, "Home is complete", is_alone);
+        return TOOL_OK;
+    }
     if (layer->node) {
         tool_image_select(image, layer->node);
     } else {
