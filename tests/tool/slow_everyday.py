@@ -98,7 +98,8 @@ class Everyday(ToolCase):
             with open('signal', 'r+b') as signal:
                 signal.write(b'stop')
             self.wait(guest, lambda: guest.printed('hybrid-guest: exit 0'))
-            self.wait(guest, lambda: 'SHUTDOWN' in guest.events)
+            self.assertTrue(
+                guest.wait(lambda: 'SHUTDOWN' in guest.events, PATIENCE))
 
     def assert_intact(self):
         self.run_program('qemu-img', 'check', 'vm.hyb')
