@@ -86,7 +86,8 @@ class Qemu:
 
     def call(self, command, arguments=None):
         request = json.dumps({'execute': command,
-                              'arguments': arguments or {}})
+                              'arguments': arguments or {}},
+                             separators=',:')
         if not command.startswith('query-'):
             self.log(request)
         self.monitor.sendall(request.encode())

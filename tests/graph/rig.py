@@ -9,13 +9,17 @@ from typing import NamedTuple
 from chain import Base, Chain, Layer, file_options
 from guest import Export, Guest, MiB
 from model import SECTOR, Disk
-from qemu import Failure, Refused
+from qemu import Failure, Refused, wait_until
 
 MOST_ERRORS = 3
 
 
 class NotNow(Exception):
     """The step does not fit the state that it finds, and has done nothing."""
+
+
+class StillRefused(Failure):
+    pass
 
 
 def need(condition):
@@ -115,7 +119,15 @@ class Rig:
         try:
             self.qemu.call(command, arguments)
         except Refused as error:
-            raise Failure(f'still refused: {error}') from None
+            raise StillRefused(f'still refused: {error}') from None
+
+    def wait_until_lower_layers_are_frozen(self):
+        """One that is being written back admits no second reader."""
+        lower = [layer.node for layer in self.chain.layers[:-1]]
+        wait_until(lambda: not lower or all(
+            node['ro'] for node in self.qemu.call('query-named-block-nodes',
+                                                  {'flat': True})
+            if node['node-name'] in lower), 'the lower layers are read-only')
 
     def attach(self, **how):
         self.guest.attach(self.qemu, self.top.node, **how)

@@ -34,8 +34,12 @@ def nothing_is_written(rig):
 
 @step(3, bears_errors=True)
 def refused_inactivation(rig, rng):
-    rig.refused_under_load(rng, 'blockdev-set-active', activity(rig, False),
-                           'not permitted')
+    with rig.guest.busy(rng):
+        # qcow2 would write its caches without their lock, and lose a change.
+        if rig.driver == 'qcow2':
+            rig.guest.finish()
+        rig.qemu.must_refuse('blockdev-set-active', activity(rig, False),
+                             'not permitted')
 
 
 @step(2)
@@ -64,6 +68,7 @@ def inactive_and_back(rig, rng):
 
 @step(1.5)
 def hand_over_and_back(rig, rng):
+    rig.wait_until_lower_layers_are_frozen()
     other = rig.chain.unopened_twin()
     rig.guest.flush()
     other.open(rig.qemu, rng, {'active': False})
@@ -83,6 +88,8 @@ def hand_over_and_back(rig, rng):
 @step(2)
 def refused_activation(rig, rng):
     """The driver has its turn, and then two writers turn out to clash."""
+    # Only the top is inactive after the refusal.
+    rig.wait_until_lower_layers_are_frozen()
     inactivate(rig)
     rig.attach(options={'allow-inactive': True})
     rig.qemu.call('device_add', {'driver': 'scsi-hd', 'id': 'rival',

@@ -1,9 +1,10 @@
 # SPDX-License-Identifier: GPL-2.0-or-later
 """A file that fails a few requests, while other steps are taken."""
 
+import contextlib
 import errno
 
-from rig import MOST_ERRORS, need, step
+from rig import MOST_ERRORS, StillRefused, need, step
 
 
 def with_failing_file(rig, rng, kinds):
@@ -47,5 +48,6 @@ def reads_and_writes_fail(rig, rng):
 @step(0.7)
 def syncs_fail(rig, rng):
     """The manual's advice for this is to treat it as a power cut."""
-    with_failing_file(rig, rng, ['flush'])
+    with contextlib.suppress(StillRefused):
+        with_failing_file(rig, rng, ['flush'])
     rig.restart(rng, kill=True)

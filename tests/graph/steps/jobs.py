@@ -152,7 +152,7 @@ def stream(rig, rng):
     layer = rng.choice(rig.chain.layers)
     below = need(rig.chain.images[:rig.chain.images.index(layer)])
     # Beyond a shorter layer below, the job's filter leaves reads unfilled.
-    need(below[-1].size >= layer.size)
+    need(below[-1].size >= layer.size and not layer.shared)
     kept = rng.randrange(len(below))
     arguments = {'device': layer.node}
     if kept:
@@ -161,6 +161,10 @@ def stream(rig, rng):
     # QEMU asserts that the job's filter has not moved the chain.
     with rig.held_in_its_thread():
         reshape(rig, rng, 'block-stream', arguments, below[kept:])
+    if layer is not rig.top:
+        # QEMU means to do this, but leaves it writable.
+        rig.qemu.call('blockdev-reopen', {'options': [
+            {**layer.options, 'backing': rig.chain.node_below(layer)}]})
 
 
 @step(2)

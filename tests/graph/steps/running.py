@@ -44,7 +44,8 @@ def move_to_iothread(rig, rng, wanted):
     old, new = rig.iothread, None
     if wanted:
         new = new_name('iothread')
-        rig.qemu.call('object-add', {'qom-type': 'iothread', 'id': new})
+        rig.qemu.call('object-add', {'qom-type': 'iothread', 'id': new,
+                                     'poll-max-ns': 0})
     with rig.guest.busy(rng):
         rig.qemu.call('x-blockdev-set-iothread', {
             'node-name': rig.top.node, 'iothread': new, 'force': True})

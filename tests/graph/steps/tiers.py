@@ -88,10 +88,9 @@ def move_tier(rig, rng):
 
 def write_back(rig, rng, layer):
     rig.under_load(rng, 'hybrid-writeback', {'node-name': layer.node})
-    if not layer.options['mover-paused']:
-        perhaps_wait(rig, rng, lambda: not any(
-            tier['dirty-bytes'] for tier in tiers(rig, layer).values()),
-            'nothing is dirty')
+    perhaps_wait(rig, rng, lambda: not any(
+        tier['dirty-bytes'] for tier in tiers(rig, layer).values()),
+        'nothing is dirty')
 
 
 @step(1.5, hybrid_only=True, light=True)
