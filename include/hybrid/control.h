@@ -82,13 +82,23 @@ typedef struct HybridControl {
         (*co_warm)(BlockDriverState *bs, HybridWarming *warming, Error **errp);
 } HybridControl;
 
-/* NULL unless @bs is a hybrid node, whose state starts with the table. */
+/* What the state of every hybrid node starts with. */
+typedef struct HybridNode {
+    const HybridControl *control;   /* NULL until the node is set up */
+    struct HybridStack *stack;
+    struct HybridSealed *sealed;    /* NULL unless the image is */
+} HybridNode;
+
+/* NULL unless @bs is a hybrid node; @bs may be NULL. */
+static inline const HybridNode *hybrid_node(BlockDriverState *bs)
+{
+    return bs && bs->drv && !strcmp(bs->drv->format_name, "hybrid") ?
+           bs->opaque : NULL;
+}
+
 static inline const HybridControl *hybrid_control(BlockDriverState *bs)
 {
-    if (!bs->drv || strcmp(bs->drv->format_name, "hybrid") != 0) {
-        return NULL;
-    }
-    return *(const HybridControl **)bs->opaque;
+    return hybrid_node(bs) ? hybrid_node(bs)->control : NULL;
 }
 
 #endif

@@ -112,6 +112,11 @@ typedef struct HybridSuper {
     size_t extra_size;
 } HybridSuper;
 
+static inline bool hybrid_super_is_sealed(const HybridSuper *super)
+{
+    return super->incompatible & HYBRID_FEATURE_SEALED;
+}
+
 uint64_t hybrid_super_offset(unsigned replica, uint64_t generation);
 
 /* Fills @out, of HYBRID_SUPER_SIZE.  Returns how much of it to write. */

@@ -6,10 +6,8 @@
 #include "qemu/osdep.h"
 #include "hybrid/places.h"
 #include "qemu/memalign.h"
-#include "block/hybrid/check/check.h"
-#include "block/hybrid/image/image.h"
-#include "block/hybrid/sealed/sealed.h"
-#include "block/hybrid/stack/stack.h"
+#include "hybrid/seal.h"
+#include "block/hybrid/check/private.h"
 
 /* Adjacent slots of one state, for adjacent blocks */
 typedef struct SlotRun {
@@ -21,12 +19,12 @@ typedef struct SlotRun {
 } SlotRun;
 
 static int coroutine_fn GRAPH_RDLOCK
-co_put_home(BDRVHybridState *s, HybridSpan span, void *data)
+co_put_home(HybridStack *stack, HybridSpan span, void *data)
 {
     QEMUIOVector qiov = QEMU_IOVEC_INIT_BUF(qiov, data,
                                             hybrid_bytes(span.count));
 
-    return hybrid_home_co_write(&s->home, (HybridIo) {
+    return hybrid_home_co_write(hybrid_stack_home(stack), (HybridIo) {
         hybrid_bytes(span.block), qiov.size, &qiov
     }, (HybridHomeWrite) { .event = BLKDBG_WRITE_AIO, .tight = true });
 }
@@ -34,12 +32,12 @@ co_put_home(BDRVHybridState *s, HybridSpan span, void *data)
 static bool coroutine_fn GRAPH_RDLOCK
 co_rewrite(HybridCheck *c, uint64_t block, void *data)
 {
-    int ret = hybrid_co_start_writing(c->s, NULL) ?:
-              hybrid_co_change_home(c->s, (HybridSpan) { block, 1 },
+    int ret = hybrid_co_start_writing(c->image, NULL) ?:
+              hybrid_co_change_home(c->stack, (HybridSpan) { block, 1 },
                                     co_put_home, data);
 
     if (ret < 0) {
-        hybrid_check_failed(c, &c->s->home, ret, "repair the disk",
+        hybrid_check_failed(c, c->home, ret, "repair the disk",
                             hybrid_bytes(block));
     }
     return ret == 0;
@@ -50,27 +48,16 @@ co_rewrite(HybridCheck *c, uint64_t block, void *data)
  * -EILSEQ means damage that is found and listed elsewhere.
  */
 static int coroutine_fn GRAPH_RDLOCK
-co_read_original(BDRVHybridState *s, HybridSpan *span, uint8_t *buf,
+co_read_original(HybridCheck *c, HybridSpan *span, uint8_t *buf,
                  HybridSource *source)
 {
     g_autofree uint8_t *chunk = NULL;
     QEMUIOVector qiov;
     int ret;
 
-    WITH_QEMU_LOCK_GUARD(&s->lock) {
-        *source = hybrid_locate_below(s, *span);
+    WITH_QEMU_LOCK_GUARD(c->lock) {
+        *source = hybrid_locate_original(c->stack, *span);
         span->count = source->run.count;
-        if (hybrid_tier_dirty(s->writer) &&
-            hybrid_slots_dirty_run(&s->writer->store.slots, span)) {
-            span->count = 1;
-            *source = (HybridSource) {
-                .run.kind = HYBRID_RUN_DATA,
-                .run.host_block = hybrid_slots_find(&s->writer->store.slots,
-                                                    span->block),
-                .store = &s->writer->store,
-                .dirty = true,
-            };
-        }
     }
     qemu_iovec_init_buf(&qiov, buf, hybrid_bytes(span->count));
     if (source->run.kind == HYBRID_RUN_DATA) {
@@ -87,27 +74,28 @@ co_read_original(BDRVHybridState *s, HybridSpan *span, uint8_t *buf,
         }
         return ret;
     }
-    if (source->run.kind == HYBRID_RUN_ABSENT && s->bs->backing) {
-        return hybrid_base_co_read(s, (HybridIo) { hybrid_bytes(span->block),
-                                                   qiov.size, &qiov });
+    if (source->run.kind == HYBRID_RUN_ABSENT && c->bs->backing) {
+        return hybrid_base_co_read(hybrid_stack_base(c->stack), (HybridIo) {
+            hybrid_bytes(span->block), qiov.size, &qiov
+        }, false, NULL);
     }
     memset(buf, 0, qiov.size);
     return 0;
 }
 
 /* To a backup, a block that is given up has changed. */
-static void note_loss(BDRVHybridState *s, uint64_t block)
+static void note_loss(HybridCheck *c, uint64_t block)
 {
-    bdrv_set_dirty(s->bs, hybrid_bytes(block),
+    bdrv_set_dirty(c->bs, hybrid_bytes(block),
                    MIN(HYBRID_BLOCK_SIZE,
-                       hybrid_disk_size(s) - hybrid_bytes(block)));
+                       c->home->super.size - hybrid_bytes(block)));
 }
 
 static void drop_slot(const SlotRun *run, uint64_t i)
 {
     HybridSlots *map = &run->tier->store.slots;
 
-    QEMU_LOCK_GUARD(&run->tier->s->lock);
+    QEMU_LOCK_GUARD(run->tier->store.lock);
     if (map->slot[run->first + i].state != HYBRID_SLOT_FREE) {
         hybrid_slots_remove(map, run->first + i, false);
     }
@@ -146,12 +134,12 @@ static void coroutine_fn GRAPH_RDLOCK
 co_compare_copies(HybridCheck *c, const SlotRun *run, uint8_t *data,
                   uint8_t *below)
 {
-    uint64_t size = hybrid_disk_size(c->s);
+    uint64_t size = c->home->super.size;
 
     for (uint64_t done = 0; done < run->span.count;) {
         HybridSpan span = { run->span.block + done, run->span.count - done };
         HybridSource original;
-        int ret = co_read_original(c->s, &span, below, &original);
+        int ret = co_read_original(c, &span, below, &original);
 
         if (ret < 0 && ret != -EILSEQ) {
             hybrid_check_failed(c, &run->tier->store, ret, "read what is below "
@@ -190,7 +178,7 @@ static void verify_slots(HybridCheck *c, const SlotRun *run,
                             "before" : "");
         c->wants_salvage |= dirty;
         if (dirty && drop) {
-            note_loss(c->s, run->span.block + i);
+            note_loss(c, run->span.block + i);
         }
         if (drop) {
             drop_slot(run, i);
@@ -203,7 +191,7 @@ static bool next_slot_run(SlotRun *run)
     const HybridSlots *map = &run->tier->store.slots;
     const HybridSlot *slot;
 
-    QEMU_LOCK_GUARD(&run->tier->s->lock);
+    QEMU_LOCK_GUARD(run->tier->store.lock);
     run->first += run->span.count;
     while (run->first < map->end &&
            !hybrid_slot_is_current(&map->slot[run->first])) {
@@ -225,7 +213,7 @@ static bool next_slot_run(SlotRun *run)
 
 void coroutine_fn hybrid_check_co_slots(HybridCheck *c, HybridTier *tier)
 {
-    QEMU_AUTO_VFREE uint8_t *data = qemu_blockalign(c->s->bs,
+    QEMU_AUTO_VFREE uint8_t *data = qemu_blockalign(c->bs,
                                                     2 * HYBRID_EXTENT_SIZE);
     SlotRun run = { .tier = tier };
 
@@ -254,18 +242,18 @@ typedef enum Fate {
     FATE_LOST,
 } Fate;
 
-static Fate fate_of(BDRVHybridState *s, const HybridStore *store,
+static Fate fate_of(HybridCheck *c, const HybridStore *store,
                     uint64_t block)
 {
     HybridSpan span = { block, 1 };
     HybridSource source;
 
-    QEMU_LOCK_GUARD(&s->lock);
-    if (block >= hybrid_blocks(hybrid_disk_size(s)) ||
-        hybrid_locate_below(s, span).store != store) {
+    QEMU_LOCK_GUARD(c->lock);
+    if (block >= hybrid_blocks(c->home->super.size) ||
+        hybrid_locate_below(c->stack, span).store != store) {
         return FATE_UNUSED;
     }
-    source = hybrid_locate(s, span);
+    source = hybrid_locate(c->stack, span);
     return source.tier ? FATE_ON_TIER : FATE_LOST;
 }
 
@@ -276,14 +264,17 @@ co_replace_block(HybridCheck *c, uint64_t block, Fate fate, uint8_t *buf)
     int ret;
 
     if (fate == FATE_LOST) {
-        note_loss(c->s, block);
-        ret = hybrid_co_start_writing(c->s, NULL) ?:
-              hybrid_co_clear(c->s, span, HYBRID_RUN_ZERO, true);
+        note_loss(c, block);
+        ret = hybrid_co_start_writing(c->image, NULL) ?:
+              hybrid_co_clear(c->stack, span, HYBRID_RUN_ZERO, true);
     } else {
-        ret = hybrid_co_read_blocks(c->s, span, buf, HYBRID_FOR_WRITE);
+        QEMUIOVector qiov = QEMU_IOVEC_INIT_BUF(qiov, buf, HYBRID_BLOCK_SIZE);
+
+        ret = hybrid_co_read(c->stack, (HybridIo) { hybrid_bytes(block),
+                                                    qiov.size, &qiov });
     }
     if (ret < 0) {
-        hybrid_check_failed(c, &c->s->home, ret, "repair the disk",
+        hybrid_check_failed(c, c->home, ret, "repair the disk",
                             hybrid_bytes(block));
         return false;
     }
@@ -297,7 +288,7 @@ co_mend_chunk(HybridCheck *c, HybridStore *store, uint64_t block,
     bool lost = false, used = false, fixed = c->repair;
 
     for (unsigned i = 0; i < HYBRID_CHUNK_BLOCKS; i++) {
-        Fate fate = blocks >> i & 1 ? fate_of(c->s, store, block + i) :
+        Fate fate = blocks >> i & 1 ? fate_of(c, store, block + i) :
                                       FATE_UNUSED;
 
         used |= fate != FATE_UNUSED;
@@ -340,7 +331,7 @@ static uint64_t next_extent(HybridStore *store, uint64_t index)
 
 void coroutine_fn hybrid_check_co_chunks(HybridCheck *c, HybridStore *store)
 {
-    QEMU_AUTO_VFREE uint8_t *buf = qemu_blockalign(c->s->bs, HYBRID_CHUNK_SIZE);
+    QEMU_AUTO_VFREE uint8_t *buf = qemu_blockalign(c->bs, HYBRID_CHUNK_SIZE);
     HybridChunk chunk;
 
     for (uint64_t index = next_extent(store, 0); index < HYBRID_MAX_EXTENTS;
@@ -360,16 +351,13 @@ void coroutine_fn hybrid_check_co_chunks(HybridCheck *c, HybridStore *store)
     }
 }
 
-static const HybridUse checking = { HYBRID_USE_OTHER };
-
 static bool coroutine_fn GRAPH_RDLOCK
-co_matches_seal(BDRVHybridState *s, uint64_t offset, uint64_t bytes, void *buf)
+co_matches_seal(HybridCheck *c, uint64_t offset, uint64_t bytes, void *buf)
 {
     QEMUIOVector qiov = QEMU_IOVEC_INIT_BUF(qiov, buf, bytes);
-    uint64_t slow_bytes = 0;
 
-    return hybrid_sealed_co_read(s, (HybridIo) { offset, bytes, &qiov },
-                                 checking, &slow_bytes) == 0;
+    return hybrid_sealed_co_read(c->sealed,
+                                 (HybridIo) { offset, bytes, &qiov }) == 0;
 }
 
 static void coroutine_fn GRAPH_RDLOCK
@@ -378,13 +366,13 @@ co_check_sealed_range(HybridCheck *c, uint64_t offset, uint64_t end, void *buf)
     for (; offset < end; offset += HYBRID_EXTENT_SIZE) {
         uint64_t stop = MIN(end, offset + HYBRID_EXTENT_SIZE);
 
-        if (co_matches_seal(c->s, offset, stop - offset, buf)) {
+        if (co_matches_seal(c, offset, stop - offset, buf)) {
             continue;
         }
         for (uint64_t at = offset; at < stop; at += HYBRID_CHUNK_SIZE) {
-            if (!co_matches_seal(c->s, at, MIN(stop - at, HYBRID_CHUNK_SIZE),
+            if (!co_matches_seal(c, at, MIN(stop - at, HYBRID_CHUNK_SIZE),
                                  buf)) {
-                hybrid_check_report(c, &c->s->home, false, "the data at offset "
+                hybrid_check_report(c, c->home, false, "the data at offset "
                                     "%" PRIu64 " of the disk is not what was "
                                     "sealed", at);
             }
@@ -396,29 +384,20 @@ void coroutine_fn hybrid_check_co_seal(HybridCheck *c)
 {
     const uint64_t page_covers = hybrid_bytes((uint64_t)HYBRID_PAGE_DIGESTS *
                                               HYBRID_CHUNK_BLOCKS);
-    BDRVHybridState *s = c->s;
-    QEMU_AUTO_VFREE void *buf = qemu_blockalign(s->bs, HYBRID_EXTENT_SIZE);
-    uint64_t size = hybrid_disk_size(s);
+    QEMU_AUTO_VFREE void *buf = qemu_blockalign(c->bs, HYBRID_EXTENT_SIZE);
+    uint64_t size = c->home->super.size;
 
-    /* A sound shared copy would hide damage to the file. */
-    WITH_QEMU_LOCK_GUARD(&s->sealed->lock) {
-        g_clear_pointer(&s->sealed->folder, hybrid_folder_unref);
-    }
+    hybrid_sealed_leave_shared(c->sealed);
     for (uint64_t at = 0; at < size; at += page_covers) {
-        HybridPiece page = {
-            .id = HYBRID_PIECE_ID(HYBRID_PIECE_PAGE, at / page_covers),
-        };
-        HybridPiece chunk = { .id = at / HYBRID_CHUNK_SIZE };
-        bool root_is_sound = hybrid_co_describe_piece(s, &page, checking) == 0;
+        int ret = hybrid_sealed_co_probe(c->sealed, at);
 
-        if (!root_is_sound ||
-            (page.size && hybrid_co_describe_piece(s, &chunk, checking) < 0)) {
-            hybrid_check_report(c, &s->home, false, "the hash tree is damaged "
+        if (ret < 0) {
+            hybrid_check_report(c, c->home, false, "the hash tree is damaged "
                                 "from offset %" PRIu64 " of the disk on", at);
-        } else if (page.size) {
+        } else if (ret) {
             co_check_sealed_range(c, at, MIN(size, at + page_covers), buf);
         }
-        if (!root_is_sound) {
+        if (ret == -EILSEQ) {
             break;
         }
     }

@@ -10,9 +10,7 @@
 #include "hybrid/places.h"
 #include "qapi/error.h"
 #include "qemu/memalign.h"
-#include "block/hybrid/check/check.h"
-#include "block/hybrid/image/image.h"
-#include "block/hybrid/stack/stack.h"
+#include "block/hybrid/check/private.h"
 
 /* Formatting a tier is not atomic, and two more generations cover it up. */
 #define SETTLED_GENERATION 3
@@ -120,39 +118,37 @@ static void check_missing_tier(HybridCheck *c, HybridTier *tier)
     const char *name = HybridTierName_str(tier->level);
 
     if (hybrid_tier_link(tier)->flags & HYBRID_LINK_NEEDED) {
-        hybrid_check_report(c, &c->s->home, c->salvage, "its %s tier may hold "
+        hybrid_check_report(c, c->home, c->salvage, "its %s tier may hold "
                             "data that is nowhere else%s: %s", name,
                             c->salvage ? "" : ", so put it back if you can",
-                            tier->reason);
+                            hybrid_tier_reason(tier));
         c->wants_salvage = true;
-    } else if (tier->is_damaged) {
-        hybrid_check_report(c, &c->s->home, c->repair, "its %s tier, which "
+    } else if (hybrid_tier_is_damaged(tier)) {
+        hybrid_check_report(c, c->home, c->repair, "its %s tier, which "
                             "holds only copies, has to start afresh: %s", name,
-                            tier->reason);
+                            hybrid_tier_reason(tier));
     }
 }
 
 /* QEMU counts in clusters, which for this format are chunks. */
 static void count_clusters(HybridCheck *c)
 {
-    BDRVHybridState *s = c->s;
     BlockFragInfo *info = &c->result->bfi;
-    uint64_t end = hybrid_blocks(hybrid_disk_size(s));
+    uint64_t end = hybrid_blocks(c->home->super.size);
     uint64_t counted = 0, next_host_block = 0;
 
-    QEMU_LOCK_GUARD(&s->lock);
+    QEMU_LOCK_GUARD(c->lock);
     info->total_clusters = DIV_ROUND_UP(end, HYBRID_CHUNK_BLOCKS);
     for (HybridSpan span = { 0 }; span.block < end; span.block += span.count) {
+        HybridSource source;
         uint64_t fresh;
         HybridRun run;
 
         span.count = end - span.block;
-        run = hybrid_locate_below(s, span).run;
+        source = hybrid_locate_original(c->stack, span);
+        run = source.run;
+        run.host_block = source.dirty ? 0 : run.host_block;
         span.count = run.count;
-        if (hybrid_tier_dirty(s->writer) &&
-            hybrid_slots_dirty_run(&s->writer->store.slots, &span)) {
-            run = (HybridRun) { .kind = HYBRID_RUN_DATA };
-        }
         if (run.kind != HYBRID_RUN_DATA && run.kind != HYBRID_RUN_COMPRESSED) {
             continue;
         }
@@ -173,31 +169,30 @@ static void count_clusters(HybridCheck *c)
 
 static int coroutine_fn GRAPH_RDLOCK co_check_loaded(HybridCheck *c)
 {
-    BDRVHybridState *s = c->s;
-    HybridTier *archive = &s->tiers[HYBRID_LEVEL_ARCHIVE];
+    HybridTier *archive = &c->tiers[HYBRID_LEVEL_ARCHIVE];
     Error *err = NULL;
     int ret = 0;
 
-    co_check_store(c, &s->home);
-    for (HybridTier *tier = s->tiers; tier < s->tiers + HYBRID_LEVELS; tier++) {
+    co_check_store(c, c->home);
+    for (HybridTier *tier = c->tiers; tier < c->tiers + HYBRID_LEVELS; tier++) {
         if (hybrid_tier_in_use(tier)) {
             co_check_store(c, &tier->store);
         } else if (hybrid_tier_link(tier)->present) {
             check_missing_tier(c, tier);
         }
     }
-    WITH_QEMU_LOCK_GUARD(&s->lock) {
-        hybrid_base_check(s);
+    WITH_QEMU_LOCK_GUARD(c->lock) {
+        hybrid_check_base(c->stack);
     }
 
     /* The copies come first: a sound one can stand in for a damaged chunk. */
-    HYBRID_FOREACH_FAST(tier, s) {
+    HYBRID_FOREACH_FAST(tier, c) {
         hybrid_check_co_slots(c, tier);
     }
-    if (s->sealed) {
+    if (c->sealed) {
         hybrid_check_co_seal(c);
     } else {
-        hybrid_check_co_chunks(c, &s->home);
+        hybrid_check_co_chunks(c, c->home);
     }
     if (hybrid_tier_in_use(archive)) {
         hybrid_check_co_chunks(c, &archive->store);
@@ -205,10 +200,10 @@ static int coroutine_fn GRAPH_RDLOCK co_check_loaded(HybridCheck *c)
     count_clusters(c);
 
     if (c->result->corruptions_fixed) {
-        ret = hybrid_co_start_writing(s, &err);
+        ret = hybrid_co_start_writing(c->image, &err);
     }
     if (ret == 0) {
-        ret = hybrid_co_stop_writing(s, false, &err);
+        ret = hybrid_co_stop_writing(c->image, false, &err);
     }
     if (ret < 0) {
         error_report_err(err);
@@ -218,38 +213,20 @@ static int coroutine_fn GRAPH_RDLOCK co_check_loaded(HybridCheck *c)
     return ret;
 }
 
-void coroutine_fn hybrid_co_load_for_check(BDRVHybridState *s)
-{
-    Error *err = NULL;
-
-    if (hybrid_co_load(s, &err) == 0) {
-        hybrid_salvage_report(s);
-        return;
-    }
-    g_free(s->refusal);
-    s->refusal = g_strdup(error_get_pretty(err));
-    error_free(err);
-    hybrid_unload(s);
-}
-
 /* Looks at the image as a salvage would leave it, and writes nothing. */
 static int coroutine_fn GRAPH_RDLOCK co_check_refused(HybridCheck *c)
 {
-    BDRVHybridState *s = c->s;
-    uint64_t salvage = s->tuning.salvage;
     Error *err = NULL;
     int ret;
 
     c->repair = false;
     c->salvage = false;
-    s->tuning.salvage = true;
-    ret = hybrid_co_load(s, &err);
-    s->tuning.salvage = salvage;
+    ret = hybrid_co_load_as_salvage(c->image, &err);
     if (ret == 0) {
         ret = co_check_loaded(c);
-        hybrid_salvage_report(s);
+        hybrid_salvage_report(c->image);
         if (!c->result->corruptions) {
-            fprintf(stderr, "ERROR %s\n", s->refusal);
+            fprintf(stderr, "ERROR %s\n", c->refusal);
             c->result->corruptions++;
             c->wants_salvage = true;
         }
@@ -260,26 +237,33 @@ static int coroutine_fn GRAPH_RDLOCK co_check_refused(HybridCheck *c)
         c->result->check_errors += ret != -EILSEQ;
         ret = 0;
     }
-    hybrid_unload(s);
+    hybrid_unload(c->image);
     return ret;
 }
 
 int coroutine_fn hybrid_co_check(BlockDriverState *bs, BdrvCheckResult *result,
                                  BdrvCheckMode fix)
 {
-    BDRVHybridState *s = bs->opaque;
-    HybridCheck c = { .s = s, .result = result };
+    const HybridNode *node = hybrid_node(bs);
+    HybridCheck c = {
+        .bs = bs,
+        .image = bs->opaque,
+        .sealed = node->sealed,
+        .stack = node->stack,
+        .home = hybrid_stack_home(node->stack),
+        .tiers = hybrid_stack_tiers(node->stack),
+        .lock = hybrid_stack_home(node->stack)->lock,
+        .result = result,
+        .repair = fix & BDRV_FIX_ERRORS,
+    };
     int ret;
 
-    /* The maps hold still only while nobody else writes, the mover included. */
-    if (hybrid_is_writing(s) || (!hybrid_is_loaded(s) && !s->refusal)) {
+    if (!hybrid_begin_check(c.image, &c.salvage, &c.refusal)) {
         return -EBUSY;
     }
-    c.repair = fix & BDRV_FIX_ERRORS;
-    c.salvage = c.repair && s->tuning.salvage;
-    s->tuning.mover_paused = true;
-    ret = hybrid_is_loaded(s) ? co_check_loaded(&c) : co_check_refused(&c);
-    if (s->sealed && result->corruptions) {
+    c.salvage &= c.repair;
+    ret = c.refusal ? co_check_refused(&c) : co_check_loaded(&c);
+    if (c.sealed && result->corruptions) {
         fprintf(stderr, "A sealed image cannot be repaired; put a sound copy "
                 "of it in its place.\n");
     } else if (c.wants_salvage && !c.salvage && !result->corruptions_fixed) {

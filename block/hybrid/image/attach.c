@@ -13,14 +13,7 @@
 #include "qemu/error-report.h"
 #include "qemu/memalign.h"
 #include "qobject/qdict.h"
-#include "block/hybrid/check/check.h"
-#include "block/hybrid/image/image.h"
-#include "block/hybrid/image/life.h"
-#include "block/hybrid/image/resize.h"
-#include "block/hybrid/mover/mover.h"
-#include "block/hybrid/stack/readaround.h"
-#include "block/hybrid/stack/stack.h"
-#include "block/hybrid/store/resume.h"
+#include "block/hybrid/image/private.h"
 
 #define NEWER_THAN_HOME \
     "'%s' is newer than the image, which seems to be an old copy"
@@ -28,8 +21,7 @@
 /* Takes over @why. */
 static void set_missing(HybridTier *tier, Error *why)
 {
-    g_free(tier->reason);
-    tier->reason = g_strdup(error_get_pretty(why));
+    hybrid_tier_set_reason(tier, error_get_pretty(why));
     tier->state = HYBRID_TIER_STATE_MISSING;
     error_free(why);
 }
@@ -69,10 +61,10 @@ BdrvChild *hybrid_open_tier_child(HybridTier *tier, QDict *options,
 {
     BdrvChild *child =
         bdrv_open_child(NULL, options, HybridTierName_str(tier->level),
-                        tier->s->bs, &child_of_bds,
+                        image_of(tier)->bs, &child_of_bds,
                         BDRV_CHILD_DATA | BDRV_CHILD_METADATA, false, errp);
 
-    hybrid_name_nodes(tier->s->bs);
+    hybrid_name_nodes(image_of(tier)->bs);
     return child;
 }
 
@@ -89,9 +81,9 @@ static char *find_recorded_tier(HybridTier *tier, Error **errp)
                    "not given", HybridTierName_str(tier->level));
         return NULL;
     }
-    path = hybrid_find_path(tier->s, link->path, errp);
+    path = hybrid_find_path(image_of(tier), link->path, errp);
     ret = path ? hybrid_peek_super(path, super, errp) : -ENOENT;
-    tier->is_out_of_reach = ret < 0 && !proves_loss(ret);
+    file_of(tier)->is_out_of_reach = ret < 0 && !proves_loss(ret);
     return ret == 0 && hybrid_tier_is_ours(tier, super, path, errp) ?
            g_steal_pointer(&path) : NULL;
 }
@@ -108,7 +100,7 @@ static void open_recorded_tier(HybridTier *tier)
                   hybrid_host_file_options(path));
         qdict_flatten(options);
         tier->child = hybrid_open_tier_child(tier, options, &why);
-        tier->is_out_of_reach = !tier->child;
+        file_of(tier)->is_out_of_reach = !tier->child;
     }
     if (why) {
         set_missing(tier, why);
@@ -136,27 +128,27 @@ static int open_tier(HybridTier *tier, QDict *options, Error **errp)
     if (reference && (qobject_type(reference) == QTYPE_QNULL ||
                       !g_strcmp0(qdict_get_try_str(options, name), ""))) {
         qdict_del(options, name);
-        tier->reason = g_strdup("The options leave it closed");
+        hybrid_tier_set_reason(tier, "The options leave it closed");
         return 0;
     }
-    tier->from_user = has_options_for(options, name);
-    if (tier->from_user && !hybrid_tier_link(tier)->present) {
+    file_of(tier)->from_user = has_options_for(options, name);
+    if (file_of(tier)->from_user && !hybrid_tier_link(tier)->present) {
         error_setg(errp, "The image has no %s tier", name);
         return -EINVAL;
     }
-    if (tier->from_user) {
+    if (file_of(tier)->from_user) {
         tier->child = hybrid_open_tier_child(tier, options, errp);
         return tier->child ? 0 : -EINVAL;
     }
-    if (tier->s->bs->open_flags & BDRV_O_NO_IO) {
-        tier->reason = g_strdup("The image is not open for I/O");
+    if (image_of(tier)->bs->open_flags & BDRV_O_NO_IO) {
+        hybrid_tier_set_reason(tier, "The image is not open for I/O");
     } else if (hybrid_tier_link(tier)->present) {
         open_recorded_tier(tier);
     }
     return 0;
 }
 
-int hybrid_open_tiers(BDRVHybridState *s, QDict *options, Error **errp)
+int hybrid_open_tiers(HybridImage *s, QDict *options, Error **errp)
 {
     int ret = 0;
 
@@ -168,59 +160,48 @@ int hybrid_open_tiers(BDRVHybridState *s, QDict *options, Error **errp)
 
 static int coroutine_fn GRAPH_RDLOCK co_load_map(HybridTier *tier, Error **errp)
 {
-    BDRVHybridState *s = tier->s;
+    HybridImage *s = image_of(tier);
     bool salvage = s->tuning.salvage &&
                    hybrid_tier_link(tier)->flags & HYBRID_LINK_NEEDED;
     int ret;
 
-    tier->store.resume = s->home.resume;
-    tier->is_at_its_path = hybrid_tier_is_at_its_path(tier);
+    tier->store.resume = s->home->resume;
+    file_of(tier)->is_at_its_path = hybrid_tier_is_at_its_path(tier);
     g_free(hybrid_store_path(&tier->store));
     ret = hybrid_store_co_load(&tier->store, salvage ? HYBRID_LOAD_SALVAGE :
                                                        HYBRID_LOAD_WHOLE, errp);
     if (ret < 0) {
         return ret;
     }
-    if (hybrid_store_is_ahead_of_home(&tier->store) && !s->home.damage &&
+    if (hybrid_store_is_ahead_of_home(&tier->store) && !s->home->damage &&
         !hybrid_follows_writer(s)) {
         if (!s->tuning.salvage) {
             error_setg(errp, NEWER_THAN_HOME, hybrid_store_name(&tier->store));
             hybrid_store_unload(&tier->store);
             return -EILSEQ;
         }
-        s->home.damage = "a tier has seen changes that it lacks";
-        s->home.lost_records = true;
+        s->home->damage = "a tier has seen changes that it lacks";
+        s->home->lost_records = true;
     }
-    QEMU_LOCK_GUARD(&s->lock);
-    tier->state = HYBRID_TIER_STATE_ACTIVE;
-    tier->needs_format = false;
-    tier->is_damaged = false;
-    g_clear_pointer(&tier->reason, g_free);
-    hybrid_tier_link(tier)->capacity = tier->store.super.self.capacity;
-    if (tier->level < HYBRID_FAST_LEVELS) {
-        hybrid_policy_set_tier(s->policy, tier->level, &tier->store.slots);
-        hybrid_policy_restore(s->policy, tier->level,
-                              hybrid_log_section(&tier->store.log,
-                                                 HYBRID_HEAT));
-    } else {
-        hybrid_archive_load(s);
-    }
-    s->base.checked = false;
+    QEMU_LOCK_GUARD(s->lock);
+    file_of(tier)->needs_format = false;
+    file_of(tier)->is_damaged = false;
+    hybrid_stack_take_tier(s->stack, tier);
     return 0;
 }
 
 int coroutine_fn hybrid_tier_co_format(HybridTier *tier, Error **errp)
 {
-    BDRVHybridState *s = tier->s;
+    HybridImage *s = image_of(tier);
     HybridStore *store = &tier->store;
     QEMU_AUTO_VFREE uint8_t *area = qemu_blockalign(tier->child->bs,
                                                     HYBRID_SUPER_AREA);
     int64_t length = bdrv_co_getlength(tier->child->bs);
     int ret;
 
-    hybrid_super_init(&store->super, s->home.super.image_id,
+    hybrid_super_init(&store->super, s->home->super.image_id,
                       hybrid_tier_link(tier));
-    store->super.codec = s->home.super.codec;
+    store->super.codec = s->home->super.codec;
     hybrid_tier_note_paths(tier);
     hybrid_super_format(&store->super, area);
     ret = hybrid_store_co_write_buf(store, 0, HYBRID_SUPER_AREA, area,
@@ -267,27 +248,27 @@ co_load_tier(HybridTier *tier, Error **errp)
     Error *why = NULL;
     int ret = hybrid_store_co_read_super(store, &why);
 
-    tier->needs_format = false;
-    tier->is_out_of_reach = ret < 0 && !proves_loss(ret);
+    file_of(tier)->needs_format = false;
+    file_of(tier)->is_out_of_reach = ret < 0 && !proves_loss(ret);
     if (ret == -ENODATA) {
-        tier->needs_format = tier->from_user && expendable;
+        file_of(tier)->needs_format = file_of(tier)->from_user && expendable;
     } else if (ret < 0 ||
                !hybrid_tier_is_ours(tier, &store->super,
                                     path ? path : hybrid_store_name(store),
                                     &why)) {
-        if (tier->from_user) {
+        if (file_of(tier)->from_user) {
             error_propagate(errp, why);
             return ret < 0 ? ret : -EINVAL;
         }
     } else if (!tokens_agree(tier, &why)) {
         /* Its dirty blocks may be all that is left of some other state. */
-        tier->needs_format = expendable &&
+        file_of(tier)->needs_format = expendable &&
                              !(store->super.self.flags & HYBRID_LINK_NEEDED);
     } else {
         ret = co_load_map(tier, &why);
-        tier->is_damaged = ret == -EILSEQ;
-        tier->is_out_of_reach = ret < 0 && !tier->is_damaged;
-        tier->needs_format = tier->is_damaged && expendable;
+        file_of(tier)->is_damaged = ret == -EILSEQ;
+        file_of(tier)->is_out_of_reach = ret < 0 && !file_of(tier)->is_damaged;
+        file_of(tier)->needs_format = file_of(tier)->is_damaged && expendable;
     }
     if (why) {
         set_missing(tier, why);
@@ -297,23 +278,26 @@ co_load_tier(HybridTier *tier, Error **errp)
 
 static bool accept_missing(HybridTier *tier, Error **errp)
 {
-    BDRVHybridState *s = tier->s;
+    HybridImage *s = image_of(tier);
     const char *name = HybridTierName_str(tier->level);
-    const char *image = hybrid_store_name(&s->home);
+    const char *image = hybrid_store_name(s->home);
 
-    if (!tier->reason) {
-        tier->reason = g_strdup("It was added after the image was opened");
+    if (!hybrid_tier_reason(tier)) {
+        hybrid_tier_set_reason(tier, "It was added after the image was opened");
     }
     if (!(hybrid_tier_link(tier)->flags & HYBRID_LINK_NEEDED)) {
         if (!(s->bs->open_flags & BDRV_O_INACTIVE) &&
             !(hybrid_follows_writer(s) &&
-              (s->home.super.flags & HYBRID_STORE_OPEN || s->follower.loads)) &&
-            (!tier->needs_format || tier->store.super.self.present)) {
+              (s->home->super.flags & HYBRID_STORE_OPEN ||
+               s->follower.loads)) &&
+            (!file_of(tier)->needs_format || tier->store.super.self.present)) {
             warn_report("'%s' has all of its data, and %s its %s tier: %s",
-                        image, tier->needs_format && bdrv_is_writable(s->bs) ?
-                        "starts afresh with" : "goes on without", name,
-                        tier->reason);
-            if (!tier->needs_format && !tier->is_out_of_reach) {
+                        image,
+                        file_of(tier)->needs_format && bdrv_is_writable(s->bs) ?
+                        "starts afresh with" : "goes on without",
+                        name, hybrid_tier_reason(tier));
+            if (!file_of(tier)->needs_format &&
+                !file_of(tier)->is_out_of_reach) {
                 error_printf("To rebuild it, use qemu-img amend -o "
                              "%s_file=PATH, or hybrid-tier-add in QMP.\n",
                              name);
@@ -321,9 +305,11 @@ static bool accept_missing(HybridTier *tier, Error **errp)
         }
         return true;
     }
-    if (tier->is_out_of_reach) {
-        error_setg(errp, "'%s' cannot use its %s tier, which holds data of its "
-                   "own and may be whole: %s", image, name, tier->reason);
+    if (file_of(tier)->is_out_of_reach) {
+        error_setg(errp,
+                   "'%s' cannot use its %s tier, which holds data of its "
+                   "own and may be whole: %s",
+                   image, name, hybrid_tier_reason(tier));
         error_append_hint(errp, "Remove the cause, and try again.  If the "
                           "device has failed for good, detach it or move the "
                           "file away, and the next attempt says how to go "
@@ -334,7 +320,7 @@ static bool accept_missing(HybridTier *tier, Error **errp)
         return true;
     }
     error_setg(errp, "'%s' needs its %s tier, which may hold data that is "
-               "nowhere else: %s", image, name, tier->reason);
+               "nowhere else: %s", image, name, hybrid_tier_reason(tier));
     error_append_hint(errp, "Put the tier back, or say where it is with "
                       "%s.driver=file,%s.filename=PATH.\nTo go on without it "
                       "and lose that data, run\n    "
@@ -343,71 +329,7 @@ static bool accept_missing(HybridTier *tier, Error **errp)
     return false;
 }
 
-static void remove_slot(HybridSlots *map, uint32_t slot, void *opaque)
-{
-    hybrid_slots_remove(map, slot, true);
-}
-
-/* A crash can leave a copy from the base under this layer's own data. */
-static void drop_shadowed_copies(HybridTier *tier)
-{
-    BDRVHybridState *s = tier->s;
-    HybridSlots *map = &tier->store.slots;
-
-    for (uint32_t i = 0; i < map->end; i++) {
-        HybridSpan span = { map->slot[i].block, 1 };
-
-        if (map->slot[i].state == HYBRID_SLOT_BASE &&
-            (hybrid_locate_below(s, span).run.kind != HYBRID_RUN_ABSENT ||
-             (s->writer && s->writer != tier &&
-              hybrid_slots_dirty_run(&s->writer->store.slots, &span)))) {
-            hybrid_slots_remove(map, i, false);
-        }
-    }
-}
-
-/* Restores the rules in hybrid.h; the first commits make that durable. */
-static void reconcile_stores(BDRVHybridState *s, bool data_lost)
-{
-    HybridSpan beyond = { hybrid_blocks(hybrid_disk_size(s)) };
-
-    beyond.count = HYBRID_MAX_BLOCKS - beyond.block;
-    hybrid_extents_clear(&s->home.extents, beyond, HYBRID_RUN_ABSENT, true);
-    HYBRID_FOREACH_FAST(tier, s) {
-        hybrid_slots_foreach(&tier->store.slots, beyond, remove_slot, NULL);
-        if (data_lost || hybrid_tier_link(tier)->flags & HYBRID_LINK_LOOSE) {
-            hybrid_tier_drop(tier, BIT(HYBRID_SLOT_CLEAN));
-        }
-        if (s->home.super.flags & HYBRID_STORE_OPEN) {
-            drop_shadowed_copies(tier);
-        }
-    }
-}
-
-void hybrid_assign_roles(BDRVHybridState *s)
-{
-    static const unsigned pin_order[] = {
-        HYBRID_LEVEL_FAST, HYBRID_LEVEL_WARM, HYBRID_LEVEL_RAM,
-    };
-
-    s->has_fast_tier = false;
-    HYBRID_FOREACH_FAST(tier, s) {
-        s->has_fast_tier = true;
-        if (hybrid_tier_dirty(tier)) {
-            s->writer = tier;
-        }
-    }
-    hybrid_buffer_empty(s);
-    s->pin_tier = NULL;
-    for (unsigned i = 0; i < ARRAY_SIZE(pin_order) && !s->pin_tier; i++) {
-        if (hybrid_tier_is_active(&s->tiers[pin_order[i]])) {
-            s->pin_tier = &s->tiers[pin_order[i]];
-        }
-    }
-    hybrid_pins_update(s);
-}
-
-int coroutine_fn hybrid_co_load(BDRVHybridState *s, Error **errp)
+int coroutine_fn hybrid_co_load(HybridImage *s, Error **errp)
 {
     ERRP_GUARD();
     bool data_lost = false, shared = hybrid_is_shared(s);
@@ -415,13 +337,13 @@ int coroutine_fn hybrid_co_load(BDRVHybridState *s, Error **errp)
     const char *problem;
     int ret;
 
-    s->home.resume = shared ? NULL : s->resume;
-    if (!hybrid_resume_begin(s->home.resume, &s->home.super, s->tuning.salvage,
-                             errp)) {
+    s->home->resume = shared ? NULL : s->resume;
+    if (!hybrid_resume_begin(s->home->resume, &s->home->super,
+                             s->tuning.salvage, errp)) {
         return -ESTALE;
     }
-    g_free(hybrid_store_path(&s->home));
-    ret = hybrid_store_co_load(&s->home, s->tuning.salvage ?
+    g_free(hybrid_store_path(s->home));
+    ret = hybrid_store_co_load(s->home, s->tuning.salvage ?
                                HYBRID_LOAD_SALVAGE : HYBRID_LOAD_WHOLE, errp);
     if (ret == -EILSEQ) {
         error_append_hint(errp, "qemu-img check tells what is lost, and how to "
@@ -446,53 +368,55 @@ int coroutine_fn hybrid_co_load(BDRVHybridState *s, Error **errp)
         return ret;
     }
 
-    QEMU_LOCK_GUARD(&s->lock);
-    data_lost |= s->home.damage != NULL;
+    QEMU_LOCK_GUARD(s->lock);
+    data_lost |= s->home->damage != NULL;
     problem = with_dirty > 1 ? "two tiers have dirty blocks" :
-                               hybrid_pins_load(s);
+                               hybrid_pins_load(s->stack);
     if (problem) {
-        error_setg(errp, "'%s' is damaged: %s", hybrid_store_name(&s->home),
+        error_setg(errp, "'%s' is damaged: %s", hybrid_store_name(s->home),
                    problem);
         return -EILSEQ;
     }
-    hybrid_assign_roles(s);
-    reconcile_stores(s, data_lost);
-    hybrid_fit_pages_to_device(&s->home);
+    hybrid_stack_reconcile(s->stack, data_lost);
+    hybrid_fit_pages_to_device(s->home);
     s->data_lost = data_lost;
     hybrid_life_move(s, shared ? HYBRID_LIFE_FOLLOWING : HYBRID_LIFE_READING);
     return 0;
 }
 
-void hybrid_tier_unload(HybridTier *tier)
+void hybrid_unload(HybridImage *s)
 {
-    BDRVHybridState *s = tier->s;
-
-    if (tier->level < HYBRID_FAST_LEVELS) {
-        hybrid_policy_set_tier(s->policy, tier->level, NULL);
-    }
-    if (s->writer == tier) {
-        s->writer = NULL;
-    }
-    hybrid_upkeep_forget(s, tier);
-    hybrid_store_unload(&tier->store);
-    tier->state = HYBRID_TIER_STATE_MISSING;
+    QEMU_LOCK_GUARD(s->lock);
+    hybrid_life_move(s, HYBRID_LIFE_UNLOADED);
+    hybrid_stack_unload(s->stack);
 }
 
-void hybrid_unload(BDRVHybridState *s)
+bool hybrid_begin_check(HybridImage *s, bool *salvage, const char **refusal)
 {
-    QEMU_LOCK_GUARD(&s->lock);
-    hybrid_life_move(s, HYBRID_LIFE_UNLOADED);
-    s->has_fast_tier = false;
-    s->writer = NULL;
-    s->pin_tier = NULL;
-    s->base.checked = false;
-    g_array_set_size(s->mover.cleaning, 0);
-    hybrid_pins_destroy(s);
-    hybrid_buffer_empty(s);
-    hybrid_chunk_cache_empty(s->chunk_cache);
-    HYBRID_FOREACH_TIER(tier, s) {
-        hybrid_tier_unload(tier);
+    HybridTuning tuning = s->tuning;
+
+    if (hybrid_is_writing(s) || (!hybrid_is_loaded(s) && !s->refusal)) {
+        return false;
     }
-    hybrid_upkeep_forget(s, NULL);
-    hybrid_store_unload(&s->home);
+    *salvage = tuning.salvage;
+    *refusal = hybrid_is_loaded(s) ? NULL : s->refusal;
+    tuning.mover_paused = true;
+    hybrid_apply_tuning(s, &tuning);
+    return true;
+}
+
+int coroutine_fn hybrid_co_load_as_salvage(HybridImage *s, Error **errp)
+{
+    uint64_t salvage = s->tuning.salvage;
+    int ret;
+
+    s->tuning.salvage = true;
+    ret = hybrid_co_load(s, errp);
+    s->tuning.salvage = salvage;
+    return ret;
+}
+
+bool hybrid_tier_is_damaged(HybridTier *tier)
+{
+    return file_of(tier)->is_damaged;
 }

@@ -13,38 +13,36 @@
 #include "qapi/error.h"
 #include "qemu/cutils.h"
 #include "qemu/error-report.h"
-#include "block/hybrid/image/bitmaps.h"
-#include "block/hybrid/image/image.h"
-#include "block/hybrid/stack/stack.h"
+#include "block/hybrid/image/private.h"
 
 QEMU_BUILD_BUG_ON(BDRV_BITMAP_MAX_NAME_SIZE >= HYBRID_BITMAP_NAME_SIZE);
 
-static GBytes *section(BDRVHybridState *s, unsigned number, unsigned part)
+static GBytes *section(HybridImage *s, unsigned number, unsigned part)
 {
-    return hybrid_log_section(&s->home.log,
+    return hybrid_log_section(&s->home->log,
                               HYBRID_BITMAP_SECTION(number, part));
 }
 
-static bool set_section(BDRVHybridState *s, unsigned number, unsigned part,
+static bool set_section(HybridImage *s, unsigned number, unsigned part,
                         GBytes *data)
 {
-    return hybrid_log_set_section(&s->home.log,
+    return hybrid_log_set_section(&s->home->log,
                                   HYBRID_BITMAP_SECTION(number, part), data);
 }
 
-static bool read_header(BDRVHybridState *s, unsigned number,
+static bool read_header(HybridImage *s, unsigned number,
                         HybridBitmapHeader *header)
 {
     if (hybrid_bitmap_decode_header(header, section(s, number, 0))) {
         return false;
     }
     /* A writer that knows no bitmaps has been here, or data may be lost. */
-    header->in_use |= !(s->home.super.autoclear & HYBRID_FEATURE_BITMAPS) ||
+    header->in_use |= !(s->home->super.autoclear & HYBRID_FEATURE_BITMAPS) ||
                       s->data_lost;
     return true;
 }
 
-static void drop_bits(BDRVHybridState *s, unsigned number)
+static void drop_bits(HybridImage *s, unsigned number)
 {
     for (unsigned piece = 0; piece < HYBRID_MAX_BITMAP_PIECES; piece++) {
         set_section(s, number, piece + 1, NULL);
@@ -52,7 +50,7 @@ static void drop_bits(BDRVHybridState *s, unsigned number)
 }
 
 /* The number that @name has, or else a free one, or -1. */
-static int number_for(BDRVHybridState *s, const char *name)
+static int number_for(HybridImage *s, const char *name)
 {
     HybridBitmapHeader header;
     int unused = -1;
@@ -91,7 +89,7 @@ static bool get_piece(BdrvDirtyBitmap *bitmap, unsigned index, Piece *piece)
     return piece->bytes;
 }
 
-void hybrid_bitmaps_mark_in_use(BDRVHybridState *s)
+void hybrid_bitmaps_mark_in_use(HybridImage *s)
 {
     HybridBitmapHeader header;
 
@@ -107,7 +105,7 @@ void hybrid_bitmaps_mark_in_use(BDRVHybridState *s)
     }
 }
 
-HybridBitmapInfoList *hybrid_bitmaps_describe(BDRVHybridState *s)
+HybridBitmapInfoList *hybrid_bitmaps_describe(HybridImage *s)
 {
     HybridBitmapInfoList *list = NULL;
     HybridBitmapHeader header;
@@ -146,7 +144,7 @@ static void put_piece(BdrvDirtyBitmap *bitmap, const Piece *piece,
     }
 }
 
-static const char *load_bits(BDRVHybridState *s, unsigned number,
+static const char *load_bits(HybridImage *s, unsigned number,
                              BdrvDirtyBitmap *bitmap)
 {
     g_autofree uint8_t *bits = g_malloc(HYBRID_BITMAP_PIECE_SIZE);
@@ -174,7 +172,7 @@ static bool is_busy(BdrvDirtyBitmap *bitmap)
 }
 
 /* One of ours that was in use, and so missed what others have written. */
-static void catch_up(BDRVHybridState *s, unsigned number,
+static void catch_up(HybridImage *s, unsigned number,
                      const HybridBitmapHeader *header, BdrvDirtyBitmap *bitmap)
 {
     BdrvDirtyBitmap *stored = NULL;
@@ -186,7 +184,7 @@ static void catch_up(BDRVHybridState *s, unsigned number,
                                           NULL);
     }
     if (stored) {
-        WITH_QEMU_LOCK_GUARD(&s->lock) {
+        WITH_QEMU_LOCK_GUARD(s->lock) {
             is_known = !load_bits(s, number, stored);
         }
         bdrv_dirty_bitmap_set_readonly(bitmap, false);
@@ -198,7 +196,7 @@ static void catch_up(BDRVHybridState *s, unsigned number,
     }
 }
 
-static bool load_bitmap(BDRVHybridState *s, unsigned number,
+static bool load_bitmap(HybridImage *s, unsigned number,
                         const HybridBitmapHeader *header, Error **errp)
 {
     BdrvDirtyBitmap *bitmap = bdrv_find_dirty_bitmap(s->bs, header->name);
@@ -220,12 +218,12 @@ static bool load_bitmap(BDRVHybridState *s, unsigned number,
     }
     bdrv_dirty_bitmap_set_persistence(bitmap, true);
     if (!header->in_use) {
-        QEMU_LOCK_GUARD(&s->lock);
+        QEMU_LOCK_GUARD(s->lock);
         problem = load_bits(s, number, bitmap);
     }
     if (problem) {
         warn_report("Bitmap '%s' of '%s' cannot be used: %s", header->name,
-                    hybrid_store_name(&s->home), problem);
+                    hybrid_store_name(s->home), problem);
     }
     if (header->in_use || problem) {
         bdrv_dirty_bitmap_set_inconsistent(bitmap);
@@ -236,7 +234,7 @@ static bool load_bitmap(BDRVHybridState *s, unsigned number,
 }
 
 /* Only reading the log, while no request and no mover can change it. */
-bool hybrid_bitmaps_load(BDRVHybridState *s, Error **errp)
+bool hybrid_bitmaps_load(HybridImage *s, Error **errp)
 {
     HybridBitmapHeader header;
     uint64_t total = 0;
@@ -252,7 +250,7 @@ bool hybrid_bitmaps_load(BDRVHybridState *s, Error **errp)
                UINT64_MAX;
         if (size > HYBRID_MAX_BITMAP_BYTES - total) {
             warn_report("'%s' has a bitmap that is damaged or too large; it is "
-                        "left out", hybrid_store_name(&s->home));
+                        "left out", hybrid_store_name(s->home));
             continue;
         }
         total += size;
@@ -267,7 +265,7 @@ bool hybrid_bitmaps_load(BDRVHybridState *s, Error **errp)
 
 /* A commit counts whole or not at all, and the header is in the last one. */
 static int coroutine_fn GRAPH_RDLOCK
-co_store_bitmap(BDRVHybridState *s, BdrvDirtyBitmap *bitmap)
+co_store_bitmap(HybridImage *s, BdrvDirtyBitmap *bitmap)
 {
     g_autofree uint8_t *bits = g_malloc0(HYBRID_BITMAP_PIECE_SIZE);
     HybridBitmapHeader header = {
@@ -278,18 +276,18 @@ co_store_bitmap(BDRVHybridState *s, BdrvDirtyBitmap *bitmap)
     int number, ret = 0;
 
     g_strlcpy(header.name, bdrv_dirty_bitmap_name(bitmap), sizeof(header.name));
-    QEMU_LOCK_GUARD(&s->lock);
+    QEMU_LOCK_GUARD(s->lock);
     number = number_for(s, header.name);
     if (number < 0 || get_piece(bitmap, HYBRID_MAX_BITMAP_PIECES, &piece)) {
         return -EFBIG;
     }
     drop_bits(s, number);
     for (unsigned i = 0; ret == 0 && get_piece(bitmap, i, &piece); i++) {
-        qemu_mutex_unlock(&s->lock);
-        ret = i ? hybrid_store_co_commit_changes(&s->home) : 0;
+        qemu_mutex_unlock(s->lock);
+        ret = i ? hybrid_store_co_commit_changes(s->home) : 0;
         bdrv_dirty_bitmap_serialize_part(bitmap, bits, piece.offset,
                                          piece.bytes);
-        qemu_mutex_lock(&s->lock);
+        qemu_mutex_lock(s->lock);
         if (ret == 0 &&
             !set_section(s, number, i + 1,
                          hybrid_bitmap_encode_piece(bits, piece.bits))) {
@@ -300,11 +298,11 @@ co_store_bitmap(BDRVHybridState *s, BdrvDirtyBitmap *bitmap)
         !set_section(s, number, 0, hybrid_bitmap_encode_header(&header))) {
         ret = -EFBIG;
     }
-    s->home.super.autoclear |= HYBRID_FEATURE_BITMAPS;
+    s->home->super.autoclear |= HYBRID_FEATURE_BITMAPS;
     return ret;
 }
 
-int coroutine_fn hybrid_bitmaps_co_store(BDRVHybridState *s, Error **errp)
+int coroutine_fn hybrid_bitmaps_co_store(HybridImage *s, Error **errp)
 {
     BdrvDirtyBitmap *bitmap;
 
@@ -323,12 +321,12 @@ int coroutine_fn hybrid_bitmaps_co_store(BDRVHybridState *s, Error **errp)
         }
         ret = co_store_bitmap(s, bitmap);
         if (ret == 0) {
-            ret = hybrid_store_co_commit_changes(&s->home);
+            ret = hybrid_store_co_commit_changes(s->home);
         }
         if (ret < 0) {
             error_setg_errno(errp, -ret, "Could not store bitmap '%s' in '%s'",
                              bdrv_dirty_bitmap_name(bitmap),
-                             hybrid_store_name(&s->home));
+                             hybrid_store_name(s->home));
             return ret;
         }
     }
@@ -422,7 +420,7 @@ bool coroutine_fn hybrid_co_can_store_bitmap(BlockDriverState *bs,
                                              const char *name,
                                              uint32_t granularity, Error **errp)
 {
-    BDRVHybridState *s = bs->opaque;
+    HybridImage *s = bs->opaque;
     Usage usage = usage_at(bs, hybrid_disk_size(s));
 
     if (bdrv_find_dirty_bitmap(bs, name)) {
@@ -434,30 +432,30 @@ bool coroutine_fn hybrid_co_can_store_bitmap(BlockDriverState *bs,
     if (!is_within_limits(usage, errp)) {
         return false;
     }
-    QEMU_LOCK_GUARD(&s->lock);
-    return hybrid_require_writing(s, errp);
+    QEMU_LOCK_GUARD(s->lock);
+    return hybrid_require_writing(s->stack, errp);
 }
 
 int coroutine_fn hybrid_co_remove_bitmap(BlockDriverState *bs, const char *name,
                                          Error **errp)
 {
-    BDRVHybridState *s = bs->opaque;
+    HybridImage *s = bs->opaque;
     int ret = hybrid_co_start_writing(s, errp);
 
     if (ret < 0) {
         return ret;
     }
-    WITH_QEMU_LOCK_GUARD(&s->lock) {
+    WITH_QEMU_LOCK_GUARD(s->lock) {
         int number = number_for(s, name);
 
         if (number >= 0) {
             set_section(s, number, 0, NULL);
         }
     }
-    ret = hybrid_store_co_commit_changes(&s->home);
+    ret = hybrid_store_co_commit_changes(s->home);
     if (ret < 0) {
         error_setg_errno(errp, -ret, "Could not remove bitmap '%s' from '%s'",
-                         name, hybrid_store_name(&s->home));
+                         name, hybrid_store_name(s->home));
     }
     return ret;
 }

@@ -16,12 +16,8 @@
 #include "qemu/option.h"
 #include "qobject/qdict.h"
 #include "system/block-backend.h"
-#include "block/hybrid/defaults.h"
-#include "block/hybrid/image/exposure.h"
-#include "block/hybrid/image/image.h"
 #include "block/hybrid/image/newfile.h"
-#include "block/hybrid/image/resize.h"
-#include "block/hybrid/stack/stack.h"
+#include "block/hybrid/image/private.h"
 
 #define TIER_FILE_OPT(tier, what)                                           \
     { .name = tier "_file", .type = QEMU_OPT_STRING,                        \

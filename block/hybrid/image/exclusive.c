@@ -10,11 +10,10 @@
 #include "qemu/osdep.h"
 #include "qapi/error.h"
 #include "qemu/sockets.h"
-#include "block/hybrid/check/check.h"
-#include "block/hybrid/image/image.h"
+#include "block/hybrid/image/private.h"
 
 /* With the image's secret id in it, no stranger can take the name first. */
-static GRAPH_RDLOCK char *writer_name(BDRVHybridState *s)
+static GRAPH_RDLOCK char *writer_name(HybridImage *s)
 {
     BlockDriverState *bs = hybrid_protocol(s->bs);
     g_autofree char *file = NULL;
@@ -28,12 +27,12 @@ static GRAPH_RDLOCK char *writer_name(BDRVHybridState *s)
         file = g_strdup_printf("%ju %ju", (uintmax_t)st.st_dev,
                                (uintmax_t)st.st_ino);
     }
-    return g_compute_hmac_for_string(G_CHECKSUM_SHA256, s->home.super.image_id,
+    return g_compute_hmac_for_string(G_CHECKSUM_SHA256, s->home->super.image_id,
                                      HYBRID_ID_SIZE, file, -1);
 }
 
 /* The socket is in Linux's abstract namespace, and never listens. */
-static bool GRAPH_RDLOCK take_name(BDRVHybridState *s)
+static bool GRAPH_RDLOCK take_name(HybridImage *s)
 {
     struct sockaddr_un address = { .sun_family = AF_UNIX };
     g_autofree char *name = writer_name(s);
@@ -55,30 +54,30 @@ static bool GRAPH_RDLOCK take_name(BDRVHybridState *s)
     return !taken;
 }
 
-int coroutine_fn hybrid_co_become_writer(BDRVHybridState *s, Error **errp)
+int coroutine_fn hybrid_co_become_writer(HybridImage *s, Error **errp)
 {
     bool is_new = !s->holds_writer_name;
-    int ret = !is_new || take_name(s) ? hybrid_store_co_fence(&s->home) :
+    int ret = !is_new || take_name(s) ? hybrid_store_co_fence(s->home) :
                                         -EBUSY;
 
     if (ret == 0 && is_new) {
-        ret = hybrid_store_co_take_over(&s->home);
+        ret = hybrid_store_co_take_over(s->home);
     }
     if (ret < 0 && is_new) {
         hybrid_resign_as_writer(s);
     }
     if (ret == -EBUSY) {
         error_setg(errp, "'%s' has another writer",
-                   hybrid_store_name(&s->home));
+                   hybrid_store_name(s->home));
         error_append_hint(errp, "Is another process using the image?\n");
     } else if (ret < 0) {
         error_setg_errno(errp, -ret, "Could not become the writer of '%s'",
-                         hybrid_store_name(&s->home));
+                         hybrid_store_name(s->home));
     }
     return ret;
 }
 
-void hybrid_resign_as_writer(BDRVHybridState *s)
+void hybrid_resign_as_writer(HybridImage *s)
 {
     if (s->holds_writer_name) {
         close(s->writer_name_fd);

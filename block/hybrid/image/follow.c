@@ -14,9 +14,7 @@
 #include "qapi/error.h"
 #include "qemu/error-report.h"
 #include "qemu/memalign.h"
-#include "block/hybrid/image/follow.h"
-#include "block/hybrid/image/image.h"
-#include "block/hybrid/stack/stack.h"
+#include "block/hybrid/image/private.h"
 
 #define MAX_LOADS   10
 #define MAX_READS   50
@@ -44,7 +42,7 @@ static bool coroutine_fn GRAPH_RDLOCK co_has_moved(HybridStore *store)
 }
 
 static bool coroutine_fn GRAPH_RDLOCK
-co_tiers_have_moved(BDRVHybridState *s, unsigned first_level)
+co_tiers_have_moved(HybridImage *s, unsigned first_level)
 {
     HYBRID_FOREACH_TIER(tier, s) {
         if (tier->level >= first_level && co_has_moved(&tier->store)) {
@@ -55,19 +53,19 @@ co_tiers_have_moved(BDRVHybridState *s, unsigned first_level)
 }
 
 static int coroutine_fn GRAPH_RDLOCK
-co_load_home_once(BDRVHybridState *s, HybridLoadMode mode, Error **errp)
+co_load_home_once(HybridImage *s, HybridLoadMode mode, Error **errp)
 {
     int ret;
 
-    WITH_QEMU_LOCK_GUARD(&s->lock) {
-        hybrid_store_unload(&s->home);
+    WITH_QEMU_LOCK_GUARD(s->lock) {
+        hybrid_store_unload(s->home);
     }
-    ret = hybrid_store_co_read_super(&s->home, errp);
-    return ret < 0 ? ret : hybrid_store_co_load(&s->home, mode, errp);
+    ret = hybrid_store_co_read_super(s->home, errp);
+    return ret < 0 ? ret : hybrid_store_co_load(s->home, mode, errp);
 }
 
 static int coroutine_fn GRAPH_RDLOCK
-co_load_outline_once(BDRVHybridState *s, Error **errp)
+co_load_outline_once(HybridImage *s, Error **errp)
 {
     return co_load_home_once(s, HYBRID_LOAD_OUTLINE, errp);
 }
@@ -78,25 +76,25 @@ co_load_outline_once(BDRVHybridState *s, Error **errp)
  * and from the archive it goes both ways, so that has to stand still.
  */
 static int coroutine_fn GRAPH_RDLOCK
-co_load_all_once(BDRVHybridState *s, Error **errp)
+co_load_all_once(HybridImage *s, Error **errp)
 {
     bool has_tiers = false;
     int ret;
 
     hybrid_unload(s);
-    ret = hybrid_store_co_read_super(&s->home, errp);
+    ret = hybrid_store_co_read_super(s->home, errp);
     if (ret == 0) {
         ret = hybrid_co_load(s, errp);
     }
     HYBRID_FOREACH_TIER(tier, s) {
         has_tiers = true;
     }
-    if (ret == 0 && has_tiers && co_has_moved(&s->home)) {
+    if (ret == 0 && has_tiers && co_has_moved(s->home)) {
         ret = co_load_home_once(s, s->tuning.salvage ? HYBRID_LOAD_SALVAGE :
                                                        HYBRID_LOAD_WHOLE, errp);
         if (ret == 0 && co_tiers_have_moved(s, HYBRID_LEVEL_ARCHIVE)) {
             error_setg(errp, "'%s' changes too fast to be read",
-                       hybrid_store_name(&s->home));
+                       hybrid_store_name(s->home));
             ret = -EBUSY;
         }
     }
@@ -104,11 +102,11 @@ co_load_all_once(BDRVHybridState *s, Error **errp)
 }
 
 typedef int coroutine_fn
-LoadFunc(BDRVHybridState *s, Error **errp);
+LoadFunc(HybridImage *s, Error **errp);
 
 /* A log that moves while it is read can look damaged, but not every time. */
 static int coroutine_fn GRAPH_RDLOCK
-co_keep_trying(BDRVHybridState *s, LoadFunc *load, Error **errp)
+co_keep_trying(HybridImage *s, LoadFunc *load, Error **errp)
 {
     unsigned tries = s->bs->force_share ? MAX_LOADS : 1;
     int ret;
@@ -122,12 +120,12 @@ co_keep_trying(BDRVHybridState *s, LoadFunc *load, Error **errp)
     return ret;
 }
 
-int coroutine_fn hybrid_follower_co_load(BDRVHybridState *s, Error **errp)
+int coroutine_fn hybrid_follower_co_load(HybridImage *s, Error **errp)
 {
     return co_keep_trying(s, co_load_all_once, errp);
 }
 
-int coroutine_fn hybrid_follower_co_load_outline(BDRVHybridState *s)
+int coroutine_fn hybrid_follower_co_load_outline(HybridImage *s)
 {
     return co_keep_trying(s, co_load_outline_once, NULL);
 }
@@ -139,13 +137,13 @@ typedef struct Place {
 } Place;
 
 /* Where the data of @span lies that has no checksum. */
-static GArray *list_places(BDRVHybridState *s, HybridSpan span)
+static GArray *list_places(HybridImage *s, HybridSpan span)
 {
     GArray *places = g_array_new(false, false, sizeof(Place));
 
-    QEMU_LOCK_GUARD(&s->lock);
+    QEMU_LOCK_GUARD(s->lock);
     while (hybrid_is_loaded(s) && span.count) {
-        HybridSource source = hybrid_locate_below(s, span);
+        HybridSource source = hybrid_locate_below(s->stack, span);
         Place place = { { span.block, source.run.count }, source.store,
                         source.run.host_block };
 
@@ -158,12 +156,12 @@ static GArray *list_places(BDRVHybridState *s, HybridSpan span)
     return places;
 }
 
-static bool places_still_hold(BDRVHybridState *s, GArray *places)
+static bool places_still_hold(HybridImage *s, GArray *places)
 {
-    QEMU_LOCK_GUARD(&s->lock);
+    QEMU_LOCK_GUARD(s->lock);
     for (unsigned i = 0; hybrid_is_loaded(s) && i < places->len; i++) {
         const Place *place = &g_array_index(places, Place, i);
-        HybridSource now = hybrid_locate_below(s, place->span);
+        HybridSource now = hybrid_locate_below(s->stack, place->span);
 
         if (now.store != place->store || now.run.kind != HYBRID_RUN_DATA ||
             now.run.host_block != place->host_block ||
@@ -175,41 +173,43 @@ static bool places_still_hold(BDRVHybridState *s, GArray *places)
 }
 
 /* Called with the follower's lock held for writing. */
-static int coroutine_fn GRAPH_RDLOCK co_catch_up(BDRVHybridState *s)
+static int coroutine_fn GRAPH_RDLOCK co_catch_up(HybridImage *s)
 {
-    HybridLock everything;
     Error *err = NULL;
     int ret;
 
-    WITH_QEMU_LOCK_GUARD(&s->lock) {
-        hybrid_co_lock(s, &everything, (HybridSpan) { 0, HYBRID_MAX_BLOCKS },
-                       HYBRID_LOCK_WRITE);
-    }
+    hybrid_stack_co_lock(s->stack);
     /* The destination of a migration expects not to have the source's tier. */
     ret = hybrid_follower_co_load(s, s->bs->force_share ? &err : NULL);
     if (err) {
         error_report_err(err);
     }
     s->follower.loads++;
-    QEMU_LOCK_GUARD(&s->lock);
-    hybrid_unlock(s, &everything);
+    QEMU_LOCK_GUARD(s->lock);
+    hybrid_stack_unlock(s->stack);
     return ret < 0 ? -EIO : 0;
+}
+
+static void set_mode(HybridImage *s, HybridMode mode)
+{
+    QEMU_LOCK_GUARD(s->lock);
+    hybrid_stack_set_mode(s->stack, mode);
 }
 
 /* Reads once more, so that the damage is reported if it is still there. */
 static int coroutine_fn GRAPH_RDLOCK
-co_confirm_failure(BDRVHybridState *s, HybridIo io)
+co_confirm_failure(HybridImage *s, HybridIo io)
 {
     int ret;
 
-    qatomic_set(&s->follower.is_current, true);
-    ret = hybrid_co_read(s, io);
-    qatomic_set(&s->follower.is_current, false);
+    set_mode(s, HYBRID_MODE_READING);
+    ret = hybrid_co_read(s->stack, io);
+    set_mode(s, HYBRID_MODE_FOLLOWING);
     return ret < 0 ? ret : -EAGAIN;
 }
 
 /* -EAGAIN means that the image has changed under the read. */
-static int coroutine_fn GRAPH_RDLOCK co_try(BDRVHybridState *s, HybridIo io)
+static int coroutine_fn GRAPH_RDLOCK co_try(HybridImage *s, HybridIo io)
 {
     HybridFollower *f = &s->follower;
     g_autoptr(GArray) places = NULL;
@@ -220,9 +220,9 @@ static int coroutine_fn GRAPH_RDLOCK co_try(BDRVHybridState *s, HybridIo io)
     qemu_co_rwlock_rdlock(&f->lock);
     loads = f->loads;
     places = list_places(s, hybrid_io_span(io));
-    ret = hybrid_co_read(s, io);
+    ret = hybrid_co_read(s->stack, io);
     moved = hybrid_follows_writer(s) &&
-            (!hybrid_is_loaded(s) || co_has_moved(&s->home) ||
+            (!hybrid_is_loaded(s) || co_has_moved(s->home) ||
              co_tiers_have_moved(s, ret < 0 ? 0 : HYBRID_LEVEL_ARCHIVE));
     qemu_co_rwlock_unlock(&f->lock);
     if (!moved && ret == 0) {
@@ -232,7 +232,7 @@ static int coroutine_fn GRAPH_RDLOCK co_try(BDRVHybridState *s, HybridIo io)
     /* Any load that began after the read will do. */
     qemu_co_rwlock_wrlock(&f->lock);
     if (!hybrid_follows_writer(s)) {
-        ret = hybrid_co_read(s, io);
+        ret = hybrid_co_read(s->stack, io);
     } else if (!moved) {
         ret = f->loads == loads ? co_confirm_failure(s, io) : -EAGAIN;
     } else if (f->loads == loads && co_catch_up(s) < 0) {
@@ -244,7 +244,7 @@ static int coroutine_fn GRAPH_RDLOCK co_try(BDRVHybridState *s, HybridIo io)
     return ret;
 }
 
-int coroutine_fn hybrid_follower_co_read(BDRVHybridState *s, HybridIo rest)
+int coroutine_fn hybrid_follower_co_read(HybridImage *s, HybridIo rest)
 {
     uint64_t step = rest.bytes;
 
@@ -266,7 +266,7 @@ int coroutine_fn hybrid_follower_co_read(BDRVHybridState *s, HybridIo rest)
     if (rest.bytes) {
         error_report("Could not read offset %" PRIu64 " of '%s' while another "
                      "process writes to it", rest.offset,
-                     hybrid_store_name(&s->home));
+                     hybrid_store_name(s->home));
     }
     return rest.bytes ? -EBUSY : 0;
 }

@@ -10,85 +10,11 @@
 
 #include "qemu/osdep.h"
 #include "qapi/error.h"
-#include "block/hybrid/image/image.h"
+#include "block/hybrid/image/private.h"
 
-/* QEMU takes such a name for a descriptor that someone has passed to it. */
-#define FDSET "/dev/fdset/"
-
-char *hybrid_resolve_path(const char *home_path, const char *path, Error **errp)
+char *hybrid_find_path(HybridImage *s, const char *path, Error **errp)
 {
-    g_autofree char *folder = NULL;
-    g_autofree char *resolved = NULL;
-
-    if (g_path_is_absolute(path)) {
-        resolved = g_strdup(path);
-    } else if (home_path) {
-        folder = g_path_get_dirname(home_path);
-        resolved = g_build_filename(folder, path, NULL);
-    } else {
-        error_setg(errp, "'%s' is a relative path, but the image is in no "
-                   "local folder", path);
-        return NULL;
-    }
-    if (g_str_has_prefix(resolved, FDSET)) {
-        error_setg(errp, "'%s' is not a plain path", resolved);
-        return NULL;
-    }
-    return g_steal_pointer(&resolved);
-}
-
-/* Merely opening a pipe, a character device or a /proc file can do things. */
-static int check_kind(const char *path, Error **errp)
-{
-    struct stat st;
-
-    if (stat(path, &st) < 0 || S_ISBLK(st.st_mode)) {
-        return 0;
-    }
-    if (!S_ISREG(st.st_mode)) {
-        error_setg(errp, "'%s' is neither a file nor a block device", path);
-        return -ENOTBLK;
-    }
-    if (st.st_size < HYBRID_SUPER_AREA) {
-        error_setg(errp, "Cannot use '%s': it is too short to be in hybrid "
-                   "format", path);
-        return -EINVAL;
-    }
-    return 0;
-}
-
-int hybrid_peek_super(const char *path, HybridSuper *super, Error **errp)
-{
-    g_autofree uint8_t *area = NULL;
-    const char *problem;
-    unsigned replicas;
-    int fd, ret = check_kind(path, errp);
-
-    if (ret < 0) {
-        return ret;
-    }
-    fd = qemu_open(path, O_RDONLY | O_NONBLOCK | O_NOCTTY, errp);
-    if (fd < 0) {
-        return -errno;
-    }
-    area = g_malloc0(HYBRID_SUPER_AREA);
-    ret = RETRY_ON_EINTR(read(fd, area, HYBRID_SUPER_AREA)) < 0 ? -errno : 0;
-    qemu_close(fd);
-    if (ret < 0) {
-        error_setg_errno(errp, -ret, "Could not read '%s'", path);
-        return ret;
-    }
-    problem = hybrid_super_decode(super, area, &replicas);
-    if (problem) {
-        error_setg(errp, "Cannot use '%s': %s", path, problem);
-        return -EINVAL;
-    }
-    return 0;
-}
-
-char *hybrid_find_path(BDRVHybridState *s, const char *path, Error **errp)
-{
-    g_autofree char *home_path = hybrid_store_path(&s->home);
+    g_autofree char *home_path = hybrid_store_path(s->home);
     g_autofree char *found = hybrid_resolve_path(home_path, path, errp);
     g_autofree char *beside_link = NULL;
     const char *name = hybrid_protocol(s->bs)->filename;
@@ -105,8 +31,8 @@ char *hybrid_find_path(BDRVHybridState *s, const char *path, Error **errp)
 bool hybrid_tier_is_at_its_path(HybridTier *tier)
 {
     const char *recorded = hybrid_tier_link(tier)->path;
-    g_autofree char *path = *recorded ? hybrid_find_path(tier->s, recorded,
-                                                         NULL) : NULL;
+    g_autofree char *path =
+        *recorded ? hybrid_find_path(image_of(tier), recorded, NULL) : NULL;
 
     return hybrid_is_file_at(tier->child->bs, path);
 }
@@ -133,14 +59,14 @@ void hybrid_note_paths(HybridSuper *super, BlockDriverState *home,
 
 bool hybrid_tier_note_paths(HybridTier *tier)
 {
-    g_autofree char *home_path = hybrid_store_path(&tier->s->home);
+    g_autofree char *home_path = hybrid_store_path(tier->store.home);
     g_autofree char *tier_path = hybrid_store_path(&tier->store);
     g_autofree HybridSuper *old = NULL;
     HybridSuper *super = &tier->store.super;
 
-    QEMU_LOCK_GUARD(&tier->s->lock);
+    QEMU_LOCK_GUARD(tier->store.lock);
     old = g_memdup2(super, sizeof(*super));
-    hybrid_note_paths(super, tier->s->bs, home_path, tier_path);
+    hybrid_note_paths(super, image_of(tier)->bs, home_path, tier_path);
     return super->home_inode != old->home_inode ||
            strcmp(super->home_path, old->home_path) != 0 ||
            strcmp(super->self.path, old->self.path) != 0;
@@ -166,7 +92,7 @@ has_another_home(const HybridSuper *super, const char *tier_path,
 bool hybrid_tier_is_ours(HybridTier *tier, const HybridSuper *super,
                          const char *path, Error **errp)
 {
-    const HybridStore *home = &tier->s->home;
+    const HybridStore *home = tier->store.home;
 
     if (super->role != HYBRID_ROLE_TIER || super->self.level != tier->level ||
         memcmp(super->image_id, home->super.image_id, HYBRID_ID_SIZE) != 0) {
@@ -174,10 +100,11 @@ bool hybrid_tier_is_ours(HybridTier *tier, const HybridSuper *super,
                    HybridTierName_str(tier->level));
         return false;
     }
-    tier->is_foreign = has_another_home(super, path, tier->s->bs);
-    if (tier->is_foreign) {
+    file_of(tier)->is_foreign = has_another_home(super, path,
+                                                 image_of(tier)->bs);
+    if (file_of(tier)->is_foreign) {
         error_setg(errp, "'%s' belongs to '%s', of which this image is a copy",
                    path, super->home_path);
     }
-    return !tier->is_foreign;
+    return !file_of(tier)->is_foreign;
 }

@@ -1,112 +1,157 @@
 /* SPDX-License-Identifier: GPL-2.0-or-later */
 /*
- * Making an image, opening its stores, and starting and stopping to write
+ * The image: a node's life, its files, and the changes to them
  *
- * Nothing here is called with the image's lock, unless a comment says so.
+ * This layer opens the files, proves whose they are, starts and stops writing,
+ * and gives the stack its stores.  Nothing here is called with the stores'
+ * mutex.  What takes a node serves the BlockDriver or HybridControl.
  */
 
-#ifndef BLOCK_HYBRID_IMAGE_H
-#define BLOCK_HYBRID_IMAGE_H
+#ifndef BLOCK_HYBRID_IMAGE_IMAGE_H
+#define BLOCK_HYBRID_IMAGE_IMAGE_H
 
-#include "block/hybrid/hybrid.h"
+#include "block/hybrid/stack/stack.h"
 
-/* create.c */
+/* A node's state, which starts with a HybridNode */
+typedef struct HybridImage HybridImage;
 
+extern const size_t hybrid_image_size;
+extern const char *const hybrid_mutable_opts[];
 extern QemuOptsList hybrid_create_opts;
+extern QemuOptsList hybrid_amend_opts;
+
+/* Making and changing */
 
 int coroutine_fn GRAPH_UNLOCKED
 hybrid_co_create(BlockdevCreateOptions *options, Error **errp);
 int coroutine_fn GRAPH_UNLOCKED
 hybrid_co_create_opts(BlockDriver *drv, const char *filename, QemuOpts *opts,
                       Error **errp);
-
-/* Records the base's name and format in @super. */
-bool hybrid_set_backing(HybridSuper *super, const char *file,
-                        const char *format, Error **errp);
-
-/* identity.c */
-
-/* Where a recorded path leads; @home_path is NULL unless home is local. */
-char *hybrid_resolve_path(const char *home_path, const char *path,
-                          Error **errp);
-
-/* Reads the superblock at a plain path, without QEMU's help or any lock. */
-int hybrid_peek_super(const char *path, HybridSuper *super, Error **errp);
-
-/* Where @path, as @s records it, leads: from home's folder, if relative. */
-GRAPH_RDLOCK char *hybrid_find_path(BDRVHybridState *s, const char *path,
-                                    Error **errp);
-
-/* Whether the path that home records leads to the file that is open. */
-bool GRAPH_RDLOCK hybrid_tier_is_at_its_path(HybridTier *tier);
-
-/* Records in a tier's superblock where it and its @home are. */
-void GRAPH_RDLOCK hybrid_note_paths(HybridSuper *super, BlockDriverState *home,
-                                    const char *home_path,
-                                    const char *tier_path);
-
-/* The same for an open tier.  Returns whether anything has changed. */
-bool GRAPH_RDLOCK hybrid_tier_note_paths(HybridTier *tier);
-
-/* Whether the tier with the superblock @super, at @path, is this image's. */
-bool GRAPH_RDLOCK hybrid_tier_is_ours(HybridTier *tier,
-                                      const HybridSuper *super,
-                                      const char *path, Error **errp);
-
-/* attach.c */
-
-/* For messages: a child that is a filter has no file name until it is asked. */
-void GRAPH_UNLOCKED hybrid_name_nodes(BlockDriverState *bs);
-
-BdrvChild * GRAPH_UNLOCKED
-hybrid_open_tier_child(HybridTier *tier, QDict *options, Error **errp);
-int no_coroutine_fn GRAPH_UNLOCKED
-hybrid_open_tiers(BDRVHybridState *s, QDict *options, Error **errp);
-
-/* Loads the maps and pins of all stores; home's superblock has been read. */
-int coroutine_fn GRAPH_RDLOCK hybrid_co_load(BDRVHybridState *s, Error **errp);
-void hybrid_unload(BDRVHybridState *s);
-
-/* Makes an open tier empty and this image's, and loads it. */
+BlockMeasureInfo *hybrid_measure(QemuOpts *opts, BlockDriverState *in_bs,
+                                 Error **errp);
+int GRAPH_RDLOCK
+hybrid_amend_options(BlockDriverState *bs, QemuOpts *opts,
+                     BlockDriverAmendStatusCB *status_cb, void *cb_opaque,
+                     bool force, Error **errp);
 int coroutine_fn GRAPH_RDLOCK
-hybrid_tier_co_format(HybridTier *tier, Error **errp);
+hybrid_co_truncate(BlockDriverState *bs, int64_t size, bool exact,
+                   PreallocMode mode, BdrvRequestFlags flags, Error **errp);
+int GRAPH_RDLOCK hybrid_make_empty(BlockDriverState *bs);
+int coroutine_fn GRAPH_RDLOCK
+hybrid_co_change_backing_file(BlockDriverState *bs, const char *file,
+                              const char *format);
+bool GRAPH_UNLOCKED
+hybrid_control_tier_add(BlockDriverState *bs, unsigned level,
+                        const HybridNewTier *options, bool force, Error **errp);
+bool GRAPH_UNLOCKED
+hybrid_control_tier_remove(BlockDriverState *bs, unsigned level,
+                           bool delete_file, Error **errp);
+bool GRAPH_UNLOCKED
+hybrid_control_tier_resize(BlockDriverState *bs, unsigned level, uint64_t size,
+                           Error **errp);
+bool GRAPH_UNLOCKED
+hybrid_control_tier_move(BlockDriverState *bs, unsigned level,
+                         const char *filename, Error **errp);
+bool GRAPH_UNLOCKED
+hybrid_control_set_write_mode(BlockDriverState *bs, HybridWriteMode mode,
+                              Error **errp);
+bool GRAPH_UNLOCKED hybrid_control_writeback(BlockDriverState *bs,
+                                             Error **errp);
+bool hybrid_supports_bitmaps(BlockDriverState *bs);
+bool coroutine_fn GRAPH_RDLOCK
+hybrid_co_can_store_bitmap(BlockDriverState *bs, const char *name,
+                           uint32_t granularity, Error **errp);
+int coroutine_fn GRAPH_RDLOCK
+hybrid_co_remove_bitmap(BlockDriverState *bs, const char *name, Error **errp);
 
-/* Called with the image's lock; the second follows a change to the tiers. */
-void hybrid_tier_unload(HybridTier *tier);
-void hybrid_assign_roles(BDRVHybridState *s);
+/* A node's life */
 
-/* session.c */
+int GRAPH_UNLOCKED
+hybrid_image_open(BlockDriverState *bs, const HybridControl *control,
+                  QDict *options, int flags, Error **errp);
+void GRAPH_UNLOCKED hybrid_close(BlockDriverState *bs);
+int GRAPH_UNLOCKED hybrid_reopen_prepare(BDRVReopenState *state,
+                                         BlockReopenQueue *queue, Error **errp);
+void GRAPH_UNLOCKED hybrid_reopen_commit(BDRVReopenState *state);
+void GRAPH_UNLOCKED hybrid_reopen_commit_post(BDRVReopenState *state);
+void GRAPH_UNLOCKED hybrid_reopen_abort(BDRVReopenState *state);
+int GRAPH_RDLOCK hybrid_check_perm(BlockDriverState *bs, uint64_t perm,
+                                   uint64_t shared, Error **errp);
+void GRAPH_RDLOCK
+hybrid_child_perm(BlockDriverState *bs, BdrvChild *child, BdrvChildRole role,
+                  BlockReopenQueue *queue, uint64_t perm, uint64_t shared,
+                  uint64_t *child_perm, uint64_t *child_shared);
+void GRAPH_RDLOCK hybrid_set_perm(BlockDriverState *bs, uint64_t perm,
+                                  uint64_t shared);
+void GRAPH_RDLOCK hybrid_abort_perm_update(BlockDriverState *bs);
+int GRAPH_RDLOCK hybrid_inactivate(BlockDriverState *bs);
+void coroutine_fn GRAPH_RDLOCK
+hybrid_co_invalidate_cache(BlockDriverState *bs, Error **errp);
+void hybrid_drain_begin(BlockDriverState *bs);
+void hybrid_drain_end(BlockDriverState *bs);
+void GRAPH_UNLOCKED hybrid_control_settle(BlockDriverState *bs);
+
+/* Requests */
+
+int coroutine_fn GRAPH_RDLOCK
+hybrid_co_preadv_part(BlockDriverState *bs, int64_t offset, int64_t bytes,
+                      QEMUIOVector *qiov, size_t qiov_offset,
+                      BdrvRequestFlags flags);
+int coroutine_fn GRAPH_RDLOCK
+hybrid_co_pwritev_part(BlockDriverState *bs, int64_t offset, int64_t bytes,
+                       QEMUIOVector *qiov, size_t qiov_offset,
+                       BdrvRequestFlags flags);
+int coroutine_fn GRAPH_RDLOCK
+hybrid_co_pwritev_compressed_part(BlockDriverState *bs, int64_t offset,
+                                  int64_t bytes, QEMUIOVector *qiov,
+                                  size_t qiov_offset);
+int coroutine_fn GRAPH_RDLOCK
+hybrid_co_pwrite_zeroes(BlockDriverState *bs, int64_t offset, int64_t bytes,
+                        BdrvRequestFlags flags);
+int coroutine_fn GRAPH_RDLOCK
+hybrid_co_pdiscard(BlockDriverState *bs, int64_t offset, int64_t bytes);
+int coroutine_fn GRAPH_RDLOCK
+hybrid_control_co_store_packed(BlockDriverState *bs,
+                               const HybridPackedChunk *chunk);
+
+/* Status */
+
+HybridStatus *hybrid_control_look_and_query(BlockDriverState *bs);
+HybridStatus *hybrid_control_last_run(BlockDriverState *bs);
+GRAPH_RDLOCK ImageInfoSpecific *
+hybrid_get_specific_info(BlockDriverState *bs, Error **errp);
+BlockStatsSpecific *hybrid_get_specific_stats(BlockDriverState *bs);
+void GRAPH_RDLOCK hybrid_gather_child_options(BlockDriverState *bs,
+                                              QDict *target,
+                                              bool backing_overridden);
+
+/* For a check */
+
+#define HYBRID_SALVAGE_COMMAND \
+    "qemu-img check -r all --image-opts " \
+    "driver=hybrid,salvage=on,file.filename=IMAGE"
+
+/*
+ * Holds the maps still, unless the image is being written.  *@refusal is why it
+ * could not be loaded, or NULL.
+ */
+bool hybrid_begin_check(HybridImage *s, bool *salvage, const char **refusal);
+int coroutine_fn GRAPH_RDLOCK
+hybrid_co_load_as_salvage(HybridImage *s, Error **errp);
+void hybrid_unload(HybridImage *s);
+
+/* It is this image's, but cannot be loaded. */
+bool hybrid_tier_is_damaged(HybridTier *tier);
+
+/* Says what the image, loaded with salvage=on, has to do without. */
+void hybrid_salvage_report(HybridImage *s);
 
 /* Does nothing if writing has started. */
 int coroutine_fn GRAPH_RDLOCK
-hybrid_co_start_writing(BDRVHybridState *s, Error **errp);
+hybrid_co_start_writing(HybridImage *s, Error **errp);
 
 /* Leaves the files as a close does; with @complete, home needs no tier. */
 int coroutine_fn GRAPH_RDLOCK
-hybrid_co_stop_writing(BDRVHybridState *s, bool complete, Error **errp);
-
-/* Stops without a write, and so leaves the files as a kill does. */
-void coroutine_fn hybrid_co_abandon_writing(BDRVHybridState *s);
-
-/* The tier that should take the writes; called with the image's lock. */
-HybridTier *hybrid_wanted_writer(BDRVHybridState *s);
-
-/*
- * Chooses the writer anew, and makes all links durable; the node is drained.
- * A failure may stop writing, which the next write starts again.
- */
-int coroutine_fn GRAPH_RDLOCK
-hybrid_co_renew_roles(BDRVHybridState *s, Error **errp);
-
-/* Rule 5.  Disarming succeeds only while no block is dirty. */
-int coroutine_fn GRAPH_RDLOCK hybrid_co_arm_writer(BDRVHybridState *s);
-int coroutine_fn GRAPH_RDLOCK hybrid_co_disarm_writer(BDRVHybridState *s);
-
-/* exclusive.c */
-
-/* Fails if another writer shows.  Resign when writing has stopped. */
-int coroutine_fn GRAPH_RDLOCK
-hybrid_co_become_writer(BDRVHybridState *s, Error **errp);
-void hybrid_resign_as_writer(BDRVHybridState *s);
+hybrid_co_stop_writing(HybridImage *s, bool complete, Error **errp);
 
 #endif

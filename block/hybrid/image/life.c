@@ -18,46 +18,11 @@
 #include "qemu/cutils.h"
 #include "qemu/error-report.h"
 #include "qemu/main-loop.h"
-#include "block/hybrid/check/check.h"
-#include "block/hybrid/image/bitmaps.h"
-#include "block/hybrid/image/follow.h"
-#include "block/hybrid/image/handover.h"
-#include "block/hybrid/image/image.h"
-#include "block/hybrid/image/life.h"
-#include "block/hybrid/mover/mover.h"
-#include "block/hybrid/sealed/sealed.h"
-#include "block/hybrid/stack/stack.h"
-#include "trace.h"
+#include "block/hybrid/image/private.h"
 
 #define THAW_POLL_MS 50
 
-static const bool moves[HYBRID_LIFE_STATES][HYBRID_LIFE_STATES] = {
-                            /* U, F, R, Y, W, S */
-    [HYBRID_LIFE_UNLOADED]  = { 1, 1, 1, 0, 0, 0 },
-    [HYBRID_LIFE_FOLLOWING] = { 1, 0, 0, 0, 0, 0 },
-    [HYBRID_LIFE_READING]   = { 1, 1, 0, 1, 0, 0 },
-    [HYBRID_LIFE_READY]     = { 0, 0, 0, 0, 1, 1 },
-    [HYBRID_LIFE_WRITING]   = { 0, 0, 0, 0, 0, 1 },
-    [HYBRID_LIFE_STOPPING]  = { 0, 0, 1, 1, 0, 0 },
-};
-
-void hybrid_life_move(BDRVHybridState *s, HybridLife to)
-{
-    trace_hybrid_life(s, s->life, to);
-    assert(moves[s->life][to]);
-    qatomic_store_release(&s->life, to);
-}
-
-void hybrid_life_go(BDRVHybridState *s)
-{
-    QEMU_LOCK_GUARD(&s->lock);
-    if (s->life == HYBRID_LIFE_READY && bdrv_is_writable(s->bs)) {
-        hybrid_life_move(s, HYBRID_LIFE_WRITING);
-        hybrid_mover_start(s);
-    }
-}
-
-int coroutine_fn hybrid_life_co_write(BDRVHybridState *s)
+int coroutine_fn hybrid_life_co_write(HybridImage *s)
 {
     int ret = hybrid_co_start_writing(s, NULL);
 
@@ -65,11 +30,11 @@ int coroutine_fn hybrid_life_co_write(BDRVHybridState *s)
     return ret;
 }
 
-bool hybrid_may_write(const BDRVHybridState *s, Error **errp)
+bool hybrid_may_write(const HybridImage *s, Error **errp)
 {
-    if (s->home.super.incompatible & HYBRID_FEATURE_SEALED) {
+    if (s->home->super.incompatible & HYBRID_FEATURE_SEALED) {
         error_setg(errp, "'%s' is sealed, and cannot be opened for writing",
-                   hybrid_store_name(&s->home));
+                   hybrid_store_name(s->home));
         error_append_hint(errp, "Make an overlay with qemu-hybrid clone, or "
                           "open it read-only.\n");
         return false;
@@ -78,25 +43,29 @@ bool hybrid_may_write(const BDRVHybridState *s, Error **errp)
 }
 
 int coroutine_fn
-hybrid_co_read_header(BDRVHybridState *s, void *opaque, Error **errp)
+hybrid_co_read_header(HybridImage *s, void *opaque, Error **errp)
 {
-    const HybridSuper *super = &s->home.super;
+    const HybridSuper *super = &s->home->super;
     BlockDriverState *bs = s->bs;
-    int ret = hybrid_store_co_read_super(&s->home, errp);
+    int ret = hybrid_store_co_read_super(s->home, errp);
 
     if (ret < 0) {
         return ret == -ENODATA ? -EINVAL : ret;
     }
     if (super->role != HYBRID_ROLE_HOME) {
         error_setg(errp, "'%s' is not an image but a tier, of '%s'",
-                   hybrid_store_name(&s->home), super->home_path);
+                   hybrid_store_name(s->home), super->home_path);
         return -EINVAL;
     }
     if (bs->open_flags & BDRV_O_RDWR && !hybrid_may_write(s, errp)) {
         return -EACCES;
     }
-    if (!hybrid_sealed_open(s, errp)) {
-        return -EINVAL;
+    if (hybrid_super_is_sealed(super) && !s->node.sealed) {
+        s->node.sealed = hybrid_sealed_new(bs, s->home, &s->shared_options,
+                                           errp);
+        if (!s->node.sealed) {
+            return -EINVAL;
+        }
     }
     bs->total_sectors = super->size / BDRV_SECTOR_SIZE;
     if (strcmp(bs->backing_file, super->backing_file) != 0) {
@@ -110,20 +79,36 @@ hybrid_co_read_header(BDRVHybridState *s, void *opaque, Error **errp)
     return 0;
 }
 
-static bool load_bitmaps(BDRVHybridState *s, Error **errp)
+static bool load_bitmaps(HybridImage *s, Error **errp)
 {
     s->has_bitmaps = hybrid_bitmaps_load(s, errp);
     return s->has_bitmaps;
 }
 
 /* Those that come in a migration's stream are not ours to release. */
-static void release_bitmaps(BDRVHybridState *s)
+static void release_bitmaps(HybridImage *s)
 {
     s->has_bitmaps = s->has_bitmaps && !hybrid_bitmaps_release(s->bs);
 }
 
+/* Never fails: the check reports on an image that could not be loaded. */
+static void coroutine_fn GRAPH_RDLOCK
+co_load_for_check(HybridImage *s)
+{
+    Error *err = NULL;
+
+    if (hybrid_co_load(s, &err) == 0) {
+        hybrid_salvage_report(s);
+        return;
+    }
+    g_free(s->refusal);
+    s->refusal = g_strdup(error_get_pretty(err));
+    error_free(err);
+    hybrid_unload(s);
+}
+
 static int coroutine_fn GRAPH_RDLOCK
-co_load_and_start(BDRVHybridState *s, void *opaque, Error **errp)
+co_load_and_start(HybridImage *s, void *opaque, Error **errp)
 {
     int ret;
 
@@ -133,7 +118,7 @@ co_load_and_start(BDRVHybridState *s, void *opaque, Error **errp)
         return 0;
     }
     if (s->bs->open_flags & BDRV_O_CHECK) {
-        hybrid_co_load_for_check(s);
+        co_load_for_check(s);
         return !hybrid_is_loaded(s) || load_bitmaps(s, errp) ? 0 : -EINVAL;
     }
     ret = hybrid_is_shared(s) ? hybrid_follower_co_load(s, errp) :
@@ -151,7 +136,7 @@ co_load_and_start(BDRVHybridState *s, void *opaque, Error **errp)
     return ret;
 }
 
-int hybrid_life_open(BDRVHybridState *s, Error **errp)
+int hybrid_life_open(HybridImage *s, Error **errp)
 {
     hybrid_life_settle_later(s);
     return hybrid_run(s, co_load_and_start, NULL, errp);
@@ -159,28 +144,26 @@ int hybrid_life_open(BDRVHybridState *s, Error **errp)
 
 /* Whoever takes the image over may have home alone. */
 static int coroutine_fn GRAPH_RDLOCK
-co_hand_over(BDRVHybridState *s, void *opaque, Error **errp)
+co_hand_over(HybridImage *s, void *opaque, Error **errp)
 {
-    hybrid_leave_popular_set(s);
+    WITH_QEMU_LOCK_GUARD(s->lock) {
+        hybrid_leave_popular_set(s->stack);
+    }
     return hybrid_co_stop_writing(s, true, errp);
 }
 
 /* Another process may have written since the maps were loaded. */
 static int coroutine_fn GRAPH_RDLOCK
-co_load_anew(BDRVHybridState *s, void *opaque, Error **errp)
+co_load_anew(HybridImage *s, void *opaque, Error **errp)
 {
-    HybridLock everything;
     int ret = co_hand_over(s, NULL, errp);
 
-    if (ret < 0) {
+    if (ret < 0 || (s->node.sealed && hybrid_is_loaded(s))) {
         return ret;
     }
     release_bitmaps(s);
     qemu_co_rwlock_wrlock(&s->follower.lock);
-    WITH_QEMU_LOCK_GUARD(&s->lock) {
-        hybrid_co_lock(s, &everything, (HybridSpan) { 0, HYBRID_MAX_BLOCKS },
-                       HYBRID_LOCK_WRITE);
-    }
+    hybrid_stack_co_lock(s->stack);
     hybrid_unload(s);
     ret = hybrid_co_read_header(s, NULL, errp) ?:
           co_load_and_start(s, NULL, errp);
@@ -188,8 +171,8 @@ co_load_anew(BDRVHybridState *s, void *opaque, Error **errp)
         hybrid_unload(s);
     }
     qemu_co_rwlock_unlock(&s->follower.lock);
-    QEMU_LOCK_GUARD(&s->lock);
-    hybrid_unlock(s, &everything);
+    QEMU_LOCK_GUARD(s->lock);
+    hybrid_stack_unlock(s->stack);
     return ret;
 }
 
@@ -201,7 +184,7 @@ void coroutine_fn hybrid_co_invalidate_cache(BlockDriverState *bs, Error **errp)
 
 static void TSA_NO_TSA undrain(void *opaque)
 {
-    BDRVHybridState *s = opaque;
+    HybridImage *s = opaque;
 
     if (s->holds_drain) {
         s->holds_drain = false;
@@ -215,7 +198,7 @@ static void TSA_NO_TSA undrain(void *opaque)
  */
 int TSA_NO_TSA hybrid_inactivate(BlockDriverState *bs)
 {
-    BDRVHybridState *s = bs->opaque;
+    HybridImage *s = bs->opaque;
     Error *err = NULL;
     int ret;
 
@@ -237,19 +220,19 @@ int TSA_NO_TSA hybrid_inactivate(BlockDriverState *bs)
 }
 
 static int coroutine_fn GRAPH_RDLOCK
-co_freeze(BDRVHybridState *s, void *opaque, Error **errp)
+co_freeze(HybridImage *s, void *opaque, Error **errp)
 {
     return hybrid_co_stop_writing(s, false, errp);
 }
 
-int hybrid_life_freeze(BDRVHybridState *s, Error **errp)
+int hybrid_life_freeze(HybridImage *s, Error **errp)
 {
     hybrid_life_settle_later(s);
     return hybrid_run(s, co_freeze, NULL, errp);
 }
 
 static int coroutine_fn GRAPH_RDLOCK
-co_close(BDRVHybridState *s, void *opaque, Error **errp)
+co_close(HybridImage *s, void *opaque, Error **errp)
 {
     bool eager = !s->tuning.dirty_share && !s->tuning.mover_paused;
     int ret = eager ? hybrid_co_stop_writing(s, true, NULL) : 0;
@@ -259,13 +242,13 @@ co_close(BDRVHybridState *s, void *opaque, Error **errp)
         ret = hybrid_co_stop_writing(s, false, errp);
     } else if (ret < 0) {
         error_setg_errno(errp, -ret, "Could not close '%s' cleanly",
-                         hybrid_store_name(&s->home));
+                         hybrid_store_name(s->home));
     }
     hybrid_co_abandon_writing(s);
     return ret;
 }
 
-void hybrid_life_close(BDRVHybridState *s)
+void hybrid_life_close(HybridImage *s)
 {
     Error *err = NULL;
 
@@ -289,12 +272,12 @@ void hybrid_child_perm(BlockDriverState *bs, BdrvChild *child,
     }
 }
 
-static void follow_if_shared(BDRVHybridState *s)
+static void follow_if_shared(HybridImage *s)
 {
     if (s->bs->open_flags & BDRV_O_INACTIVE && !hybrid_is_writing(s)) {
         release_bitmaps(s);
     }
-    QEMU_LOCK_GUARD(&s->lock);
+    QEMU_LOCK_GUARD(s->lock);
     if (s->life == HYBRID_LIFE_READING && hybrid_is_shared(s)) {
         hybrid_life_move(s, HYBRID_LIFE_FOLLOWING);
     }
@@ -303,9 +286,9 @@ static void follow_if_shared(BDRVHybridState *s)
 /* Of an activation that it undoes, this is all that QEMU shows. */
 void hybrid_abort_perm_update(BlockDriverState *bs)
 {
-    BDRVHybridState *s = bs->opaque;
+    HybridImage *s = bs->opaque;
 
-    if (s->control) {
+    if (s->node.control) {
         hybrid_life_settle_later(s);
     }
 }
@@ -313,15 +296,15 @@ void hybrid_abort_perm_update(BlockDriverState *bs)
 /* This is when the locks on the files are let go. */
 void hybrid_set_perm(BlockDriverState *bs, uint64_t perm, uint64_t shared)
 {
-    BDRVHybridState *s = bs->opaque;
+    HybridImage *s = bs->opaque;
 
-    if (s->control && bs->open_flags & BDRV_O_INACTIVE) {
+    if (s->node.control && bs->open_flags & BDRV_O_INACTIVE) {
         follow_if_shared(s);
         hybrid_life_settle_later(s);
     }
 }
 
-static void GRAPH_UNLOCKED stop_belatedly(BDRVHybridState *s, Error **errp)
+static void GRAPH_UNLOCKED stop_belatedly(HybridImage *s, Error **errp)
 {
     BdrvChild *child;
 
@@ -337,18 +320,18 @@ static void GRAPH_UNLOCKED stop_belatedly(BDRVHybridState *s, Error **errp)
 
 /* If this fails, the first write tries again, and returns the error. */
 static int coroutine_fn GRAPH_RDLOCK
-co_start(BDRVHybridState *s, void *opaque, Error **errp)
+co_start(HybridImage *s, void *opaque, Error **errp)
 {
     return hybrid_co_start_writing(s, errp);
 }
 
 /* If a job has begun to write to it meanwhile, it stays as that needs it. */
-static void GRAPH_UNLOCKED end_thaw_if_done(BDRVHybridState *s)
+static void GRAPH_UNLOCKED end_thaw_if_done(HybridImage *s)
 {
-    WITH_QEMU_LOCK_GUARD(&s->lock) {
-        if (hybrid_is_writing(s) && hybrid_mover_is_completing(s)) {
+    WITH_QEMU_LOCK_GUARD(s->lock) {
+        if (hybrid_is_writing(s) && hybrid_is_completing_home(s->stack)) {
             timer_mod(s->settle_timer,
-                      qemu_clock_get_ms(QEMU_CLOCK_REALTIME) + THAW_POLL_MS);
+                      hybrid_now_ms() + THAW_POLL_MS);
             return;
         }
         s->is_thawed = false;
@@ -356,7 +339,7 @@ static void GRAPH_UNLOCKED end_thaw_if_done(BDRVHybridState *s)
     bdrv_reopen_set_read_only(s->bs, true, NULL);
 }
 
-void hybrid_life_settle(BDRVHybridState *s)
+void hybrid_life_settle(HybridImage *s)
 {
     BlockDriverState *bs = s->bs;
     bool writable = bdrv_is_writable(bs);
@@ -382,7 +365,7 @@ void hybrid_life_settle(BDRVHybridState *s)
 
 static void GRAPH_UNLOCKED settle_timer_expired(void *opaque)
 {
-    BDRVHybridState *s = opaque;
+    HybridImage *s = opaque;
     BlockDriverState *bs = s->bs;
 
     bdrv_ref(bs);
@@ -393,14 +376,9 @@ static void GRAPH_UNLOCKED settle_timer_expired(void *opaque)
     bdrv_unref(bs);
 }
 
-void hybrid_life_settle_later(BDRVHybridState *s)
-{
-    timer_mod(s->settle_timer, 0);
-}
-
 void hybrid_control_settle(BlockDriverState *bs)
 {
-    BDRVHybridState *s = bs->opaque;
+    HybridImage *s = bs->opaque;
 
     if (timer_pending(s->settle_timer)) {
         settle_timer_expired(s);
@@ -422,11 +400,11 @@ static bool is_backing_file(BlockDriverState *bs)
     return false;
 }
 
-static bool needs_a_fast_tier(BDRVHybridState *s)
+static bool needs_a_fast_tier(HybridImage *s)
 {
-    QEMU_LOCK_GUARD(&s->lock);
+    QEMU_LOCK_GUARD(s->lock);
     for (unsigned level = 0; level < HYBRID_FAST_LEVELS; level++) {
-        if (s->home.super.tiers[level].flags & HYBRID_LINK_NEEDED) {
+        if (s->home->super.tiers[level].flags & HYBRID_LINK_NEEDED) {
             return true;
         }
     }
@@ -435,7 +413,7 @@ static bool needs_a_fast_tier(BDRVHybridState *s)
 
 bool hybrid_control_writeback(BlockDriverState *bs, Error **errp)
 {
-    BDRVHybridState *s = bs->opaque;
+    HybridImage *s = bs->opaque;
 
     if (bdrv_is_read_only(bs) && !(bs->open_flags & BDRV_O_INACTIVE) &&
         is_backing_file(bs)) {
@@ -451,26 +429,47 @@ bool hybrid_control_writeback(BlockDriverState *bs, Error **errp)
             return false;
         }
     }
-    QEMU_LOCK_GUARD(&s->lock);
-    if (!hybrid_require_writing(s, errp)) {
+    QEMU_LOCK_GUARD(s->lock);
+    if (!hybrid_require_writing(s->stack, errp)) {
         return false;
     }
-    hybrid_mover_complete_home(s);
+    hybrid_complete_home(s->stack);
     return true;
 }
 
 /* Not a timer of the AioContext, which would fire while QEMU is deciding. */
-void hybrid_life_init(BDRVHybridState *s)
+void hybrid_life_init(HybridImage *s)
 {
-    s->drained = s->bs->quiesce_counter;
     s->settle_timer = timer_new_ms(QEMU_CLOCK_REALTIME, settle_timer_expired,
                                    s);
     s->undrain_bh = qemu_bh_new(undrain, s);
 }
 
-void hybrid_life_destroy(BDRVHybridState *s)
+void hybrid_life_destroy(HybridImage *s)
 {
     undrain(s);
     qemu_bh_delete(s->undrain_bh);
     timer_free(s->settle_timer);
+}
+
+/* A node can be drained before its driver has opened it. */
+void hybrid_drain_begin(BlockDriverState *bs)
+{
+    HybridImage *s = bs->opaque;
+
+    if (s->node.control) {
+        QEMU_LOCK_GUARD(s->lock);
+        hybrid_mover_set_drained(s->mover, true);
+    }
+}
+
+void hybrid_drain_end(BlockDriverState *bs)
+{
+    HybridImage *s = bs->opaque;
+
+    if (s->node.control) {
+        QEMU_LOCK_GUARD(s->lock);
+        hybrid_base_doubt(hybrid_stack_base(s->stack));
+        hybrid_mover_set_drained(s->mover, false);
+    }
 }

@@ -12,8 +12,8 @@
 #include "qapi/error.h"
 #include "qapi/util.h"
 #include "qemu/option.h"
-#include "block/hybrid/image/bitmaps.h"
-#include "block/hybrid/image/resize.h"
+#include "qemu/units.h"
+#include "block/hybrid/image/private.h"
 
 /* The largest record of an extent that has no small page or chunk */
 #define EXTENT_RECORD       96
@@ -27,6 +27,16 @@
 
 /* What the small pages of an extent can reach, written in ascending order */
 #define MAX_SMALL_BLOCKS    192
+
+bool hybrid_check_size(uint64_t size, Error **errp)
+{
+    if (size > HYBRID_MAX_SIZE || size % BDRV_SECTOR_SIZE) {
+        error_setg(errp, "The image size must be a multiple of 512 bytes, and "
+                   "at most %" PRIu64 " TiB", (uint64_t)HYBRID_MAX_SIZE / TiB);
+        return false;
+    }
+    return true;
+}
 
 static uint64_t extents_of(uint64_t size)
 {

@@ -9,8 +9,8 @@
 #include "qemu/memalign.h"
 #include "qemu/units.h"
 #include "system/block-backend.h"
-#include "block/hybrid/image/image.h"
 #include "block/hybrid/image/newfile.h"
+#include "block/hybrid/image/private.h"
 
 void hybrid_find_predecessor(HybridPredecessor *old, const char *home_path)
 {

@@ -10,24 +10,10 @@
 #include "qapi/error.h"
 #include "qemu/cutils.h"
 #include "qemu/memalign.h"
-#include "qemu/units.h"
-#include "block/hybrid/image/bitmaps.h"
-#include "block/hybrid/image/image.h"
-#include "block/hybrid/image/resize.h"
-#include "block/hybrid/stack/stack.h"
+#include "block/hybrid/image/private.h"
 
-/* Bounds how long the image's lock is held, and the size of a commit. */
+/* Bounds how long the stores' mutex is held, and the size of a commit. */
 #define CLEAR_STEP ((uint64_t)HYBRID_COMMIT_CHANGES * HYBRID_EXTENT_BLOCKS)
-
-bool hybrid_check_size(uint64_t size, Error **errp)
-{
-    if (size > HYBRID_MAX_SIZE || size % BDRV_SECTOR_SIZE) {
-        error_setg(errp, "The image size must be a multiple of 512 bytes, and "
-                   "at most %" PRIu64 " TiB", (uint64_t)HYBRID_MAX_SIZE / TiB);
-        return false;
-    }
-    return true;
-}
 
 /* The blocks that a disk of @large bytes has, and one of @small bytes lacks. */
 static HybridSpan blocks_between(uint64_t small, uint64_t large)
@@ -37,12 +23,12 @@ static HybridSpan blocks_between(uint64_t small, uint64_t large)
 }
 
 static int coroutine_fn GRAPH_RDLOCK
-co_clear_durably(BDRVHybridState *s, HybridSpan span, HybridRunKind kind)
+co_clear_durably(HybridImage *s, HybridSpan span, HybridRunKind kind)
 {
     int ret = 0;
 
     for (uint64_t done = 0; done < span.count && ret == 0; done += CLEAR_STEP) {
-        ret = hybrid_co_clear(s, (HybridSpan) {
+        ret = hybrid_co_clear(s->stack, (HybridSpan) {
             span.block + done, MIN(span.count - done, CLEAR_STEP)
         }, kind, true);
     }
@@ -50,17 +36,17 @@ co_clear_durably(BDRVHybridState *s, HybridSpan span, HybridRunKind kind)
         ret = hybrid_co_flush(s->bs);
     }
     if (ret == 0) {
-        ret = hybrid_store_co_reclaim(&s->home);
+        ret = hybrid_store_co_reclaim(s->home);
     }
     if (ret == 0) {
-        hybrid_store_co_give_back(&s->home, false);
+        hybrid_store_co_give_back(s->home, false);
     }
     return ret;
 }
 
 /* Past the end of the disk, its last block may hold old data, or the base's. */
 static int coroutine_fn GRAPH_RDLOCK
-co_zero_tail(BDRVHybridState *s, uint64_t size, bool hide_base)
+co_zero_tail(HybridImage *s, uint64_t size, bool hide_base)
 {
     QEMU_AUTO_VFREE uint8_t *tail = qemu_blockalign(s->bs, HYBRID_BLOCK_SIZE);
     QEMUIOVector qiov = QEMU_IOVEC_INIT_BUF(
@@ -71,39 +57,39 @@ co_zero_tail(BDRVHybridState *s, uint64_t size, bool hide_base)
         return 0;
     }
     if (!hide_base) {
-        ret = hybrid_co_read(s, (HybridIo) { size, qiov.size, &qiov });
+        ret = hybrid_co_read(s->stack, (HybridIo) { size, qiov.size, &qiov });
         if (ret < 0 || buffer_is_zero(tail, qiov.size)) {
             return ret;
         }
     }
     memset(tail, 0, qiov.size);
-    return hybrid_co_write(s, (HybridIo) { size, qiov.size, &qiov });
+    return hybrid_co_write(s->stack, (HybridIo) { size, qiov.size, &qiov });
 }
 
 static int coroutine_fn GRAPH_RDLOCK
-co_set_size(BDRVHybridState *s, uint64_t size, Error **errp)
+co_set_size(HybridImage *s, uint64_t size, Error **errp)
 {
     uint64_t old_size;
     int ret;
 
-    WITH_QEMU_LOCK_GUARD(&s->lock) {
+    WITH_QEMU_LOCK_GUARD(s->lock) {
         old_size = hybrid_disk_size(s);
-        s->home.super.size = size;
+        s->home->super.size = size;
     }
-    ret = hybrid_store_co_write_super(&s->home);
+    ret = hybrid_store_co_write_super(s->home);
 
-    QEMU_LOCK_GUARD(&s->lock);
+    QEMU_LOCK_GUARD(s->lock);
     if (ret < 0) {
-        s->home.super.size = old_size;
+        s->home->super.size = old_size;
         error_setg_errno(errp, -ret, "Could not write the new size to '%s'",
-                         hybrid_store_name(&s->home));
+                         hybrid_store_name(s->home));
     }
-    hybrid_fit_pages_to_device(&s->home);
+    hybrid_fit_pages_to_device(s->home);
     return ret;
 }
 
 static int coroutine_fn GRAPH_RDLOCK
-co_grow(BDRVHybridState *s, uint64_t size, PreallocMode mode, bool hide_base,
+co_grow(HybridImage *s, uint64_t size, PreallocMode mode, bool hide_base,
         Error **errp)
 {
     uint64_t old_size = hybrid_disk_size(s);
@@ -116,10 +102,10 @@ co_grow(BDRVHybridState *s, uint64_t size, PreallocMode mode, bool hide_base,
     }
     if (ret < 0) {
         error_setg_errno(errp, -ret, "Could not clear the new space in '%s'",
-                         hybrid_store_name(&s->home));
+                         hybrid_store_name(s->home));
         return ret;
     }
-    ret = hybrid_store_co_preallocate(&s->home, added, mode, errp);
+    ret = hybrid_store_co_preallocate(s->home, added, mode, errp);
     if (ret < 0) {
         co_clear_durably(s, added, HYBRID_RUN_ABSENT);
         return ret;
@@ -128,7 +114,7 @@ co_grow(BDRVHybridState *s, uint64_t size, PreallocMode mode, bool hide_base,
 }
 
 static int coroutine_fn GRAPH_RDLOCK
-co_shrink(BDRVHybridState *s, uint64_t size, Error **errp)
+co_shrink(HybridImage *s, uint64_t size, Error **errp)
 {
     HybridSpan removed = blocks_between(size, hybrid_disk_size(s));
     int ret = co_set_size(s, size, errp);
@@ -136,8 +122,8 @@ co_shrink(BDRVHybridState *s, uint64_t size, Error **errp)
     if (ret < 0) {
         return ret;
     }
-    WITH_QEMU_LOCK_GUARD(&s->lock) {
-        hybrid_pins_forget(s, removed);
+    WITH_QEMU_LOCK_GUARD(s->lock) {
+        hybrid_pins_forget(s->stack, removed);
     }
 
     /* The disk has shrunk even if this fails: growing clears the rest. */
@@ -149,7 +135,7 @@ int coroutine_fn hybrid_co_truncate(BlockDriverState *bs, int64_t size,
                                     bool exact, PreallocMode mode,
                                     BdrvRequestFlags flags, Error **errp)
 {
-    BDRVHybridState *s = bs->opaque;
+    HybridImage *s = bs->opaque;
     int ret;
 
     if (!hybrid_check_size(size, errp)) {
@@ -172,7 +158,7 @@ int coroutine_fn hybrid_co_truncate(BlockDriverState *bs, int64_t size,
 }
 
 static int coroutine_fn GRAPH_RDLOCK
-co_make_empty(BDRVHybridState *s, void *opaque, Error **errp)
+co_make_empty(HybridImage *s, void *opaque, Error **errp)
 {
     return hybrid_co_start_writing(s, errp) ?:
            co_clear_durably(s, blocks_between(0, hybrid_disk_size(s)),

@@ -10,8 +10,8 @@
  */
 
 #include "qemu/osdep.h"
+#include "block/hybrid/stack/private.h"
 #include "block/hybrid/stack/readaround.h"
-#include "block/hybrid/stack/stack.h"
 
 static bool kinds_conflict(HybridLockKind a, HybridLockKind b)
 {
@@ -23,7 +23,7 @@ static bool kinds_conflict(HybridLockKind a, HybridLockKind b)
 }
 
 /* Returns an earlier lock that @lock has to wait for, and spoils watches. */
-static HybridLock *meet_earlier(BDRVHybridState *s, HybridLock *lock)
+static HybridLock *meet_earlier(HybridStack *s, HybridLock *lock)
 {
     HybridLock *other, *obstacle = NULL;
 
@@ -41,7 +41,7 @@ static HybridLock *meet_earlier(BDRVHybridState *s, HybridLock *lock)
 }
 
 /* Returns whether any of those counts was above 0. */
-static bool add_to_counts(BDRVHybridState *s, HybridSpan span, int delta)
+static bool add_to_counts(HybridStack *s, HybridSpan span, int delta)
 {
     uint32_t before = 0;
 
@@ -56,7 +56,7 @@ static bool add_to_counts(BDRVHybridState *s, HybridSpan span, int delta)
 }
 
 /* Returns what meet_earlier() does. */
-static HybridLock *enqueue(BDRVHybridState *s, HybridLock *lock,
+static HybridLock *enqueue(HybridStack *s, HybridLock *lock,
                            HybridSpan span, HybridLockKind kind)
 {
     *lock = (HybridLock) { .span = span, .kind = kind };
@@ -65,7 +65,7 @@ static HybridLock *enqueue(BDRVHybridState *s, HybridLock *lock,
     return add_to_counts(s, span, 1) ? meet_earlier(s, lock) : NULL;
 }
 
-void coroutine_fn hybrid_co_lock(BDRVHybridState *s, HybridLock *lock,
+void coroutine_fn hybrid_co_lock(HybridStack *s, HybridLock *lock,
                                  HybridSpan span, HybridLockKind kind)
 {
     for (HybridLock *obstacle = enqueue(s, lock, span, kind); obstacle;
@@ -75,13 +75,13 @@ void coroutine_fn hybrid_co_lock(BDRVHybridState *s, HybridLock *lock,
     lock->spoiled = false;
 }
 
-void hybrid_watch(BDRVHybridState *s, HybridLock *lock, HybridSpan span)
+void hybrid_watch(HybridStack *s, HybridLock *lock, HybridSpan span)
 {
     enqueue(s, lock, span, HYBRID_LOCK_WATCH);
 }
 
 /* Only a coroutine holds a lock with waiters, so none of them runs in here. */
-void hybrid_unlock(BDRVHybridState *s, HybridLock *lock)
+void hybrid_unlock(HybridStack *s, HybridLock *lock)
 {
     if (lock->kind == HYBRID_LOCK_WRITE) {
         hybrid_buffer_forget(s, lock->span);
@@ -91,7 +91,7 @@ void hybrid_unlock(BDRVHybridState *s, HybridLock *lock)
     qemu_co_enter_all(&lock->waiters, NULL);
 }
 
-void hybrid_spoil_watches(BDRVHybridState *s)
+void hybrid_spoil_watches(HybridStack *s)
 {
     HybridLock *lock;
 
@@ -101,7 +101,7 @@ void hybrid_spoil_watches(BDRVHybridState *s)
     hybrid_buffer_empty(s);
 }
 
-bool hybrid_block_is_busy(BDRVHybridState *s, uint64_t block)
+bool hybrid_block_is_busy(HybridStack *s, uint64_t block)
 {
     HybridLock *lock;
 
@@ -114,4 +114,27 @@ bool hybrid_block_is_busy(BDRVHybridState *s, uint64_t block)
         }
     }
     return false;
+}
+
+bool coroutine_fn hybrid_co_upgrade_watch(HybridStack *s, HybridLock *watch)
+{
+    if (watch->spoiled) {
+        return false;
+    }
+    /* No writer has come, and those that come now queue behind this lock. */
+    hybrid_unlock(s, watch);
+    hybrid_co_lock(s, watch, watch->span, HYBRID_LOCK_WRITE);
+    return true;
+}
+
+void coroutine_fn hybrid_stack_co_lock(HybridStack *s)
+{
+    QEMU_LOCK_GUARD(&s->lock);
+    hybrid_co_lock(s, &s->everything, (HybridSpan) { 0, HYBRID_MAX_BLOCKS },
+                   HYBRID_LOCK_WRITE);
+}
+
+void hybrid_stack_unlock(HybridStack *s)
+{
+    hybrid_unlock(s, &s->everything);
 }

@@ -7,16 +7,14 @@
 #include "qapi/error.h"
 #include "qapi/qapi-events-hybrid.h"
 #include "qemu/error-report.h"
-#include "block/hybrid/mover/mover.h"
-#include "block/hybrid/sealed/sealed.h"
-#include "block/hybrid/stack/stack.h"
+#include "block/hybrid/stack/private.h"
 #include "trace.h"
 
 #define MANUAL_PINS     HYBRID_SECTION_ID(HYBRID_SECTION_MANUAL_PINS, 0)
 #define BOOT_SET        HYBRID_SECTION_ID(HYBRID_SECTION_BOOT_SET, 0)
 #define BOOT_HISTORY    HYBRID_SECTION_ID(HYBRID_SECTION_BOOT_HISTORY, 0)
 
-const char *hybrid_pins_load(BDRVHybridState *s)
+const char *hybrid_pins_load(HybridStack *s)
 {
     const HybridLog *log = &s->home.log;
     HybridPins *pins = &s->pins;
@@ -31,14 +29,14 @@ const char *hybrid_pins_load(BDRVHybridState *s)
                              hybrid_log_section(log, BOOT_SET));
 }
 
-void hybrid_pins_destroy(BDRVHybridState *s)
+void hybrid_pins_destroy(HybridStack *s)
 {
     hybrid_set_clear(&s->pins.manual);
     hybrid_boot_destroy(&s->pins.boot);
     s->pins.fetch_left = 0;
 }
 
-static void save_pins(BDRVHybridState *s)
+static void save_pins(HybridStack *s)
 {
     HybridLog *log = &s->home.log;
 
@@ -48,20 +46,20 @@ static void save_pins(BDRVHybridState *s)
                            hybrid_set_encode(&s->pins.boot.pinned));
     hybrid_log_set_section(log, BOOT_HISTORY,
                            hybrid_boot_encode_history(&s->pins.boot));
-    s->mover.commits_wanted++;
+    s->commits_wanted++;
     hybrid_pins_update(s);
-    hybrid_mover_wake_all(s);
+    hybrid_want(s, HYBRID_WANT_ALL);
 }
 
 /* Without a tier, a boot is still recorded: one may be added later. */
-static uint64_t pin_share(const BDRVHybridState *s)
+static uint64_t pin_share(const HybridStack *s)
 {
     return s->pin_tier ?
            hybrid_tier_capacity(s->pin_tier) * s->tuning.pin_share / 100 :
            HYBRID_MAX_BLOCKS;
 }
 
-void hybrid_pins_update(BDRVHybridState *s)
+void hybrid_pins_update(HybridStack *s)
 {
     HybridPins *pins = &s->pins;
     uint64_t share = pin_share(s);
@@ -82,20 +80,14 @@ void hybrid_pins_update(BDRVHybridState *s)
     hybrid_fetch_pins(s);
 }
 
-void hybrid_pins_forget(BDRVHybridState *s, HybridSpan span)
+void hybrid_pins_forget(HybridStack *s, HybridSpan span)
 {
     hybrid_set_remove(&s->pins.manual, span);
     hybrid_set_remove(&s->pins.boot.pinned, span);
     save_pins(s);
 }
 
-bool hybrid_is_pinned(const BDRVHybridState *s, uint64_t block)
-{
-    return hybrid_boot_pins(&s->pins.boot, block) ||
-           hybrid_set_has(&s->pins.manual, block);
-}
-
-uint64_t hybrid_pinned_blocks(const BDRVHybridState *s)
+uint64_t hybrid_pinned_blocks(const HybridStack *s)
 {
     const HybridPins *pins = &s->pins;
     uint64_t blocks = pins->boot.pinned.blocks + pins->manual.blocks;
@@ -109,7 +101,7 @@ uint64_t hybrid_pinned_blocks(const BDRVHybridState *s)
     return blocks;
 }
 
-bool hybrid_pins_claim(BDRVHybridState *s, HybridSpan span, uint8_t *levels)
+bool hybrid_pins_claim(HybridStack *s, HybridSpan span, uint8_t *levels)
 {
     bool any = false;
 
@@ -136,7 +128,7 @@ static HybridBootRecord boot_record(const HybridBootSummary *summary)
     };
 }
 
-HybridBootStatus *hybrid_boot_status(const BDRVHybridState *s)
+HybridBootStatus *hybrid_boot_status(const HybridStack *s)
 {
     const HybridBoot *boot = &s->pins.boot;
     HybridBootStatus *status = g_new0(HybridBootStatus, 1);
@@ -152,7 +144,7 @@ HybridBootStatus *hybrid_boot_status(const BDRVHybridState *s)
     return status;
 }
 
-void hybrid_pins_end_boot(BDRVHybridState *s, HybridBootEnding ending)
+void hybrid_pins_end_boot(HybridStack *s, HybridBootEnding ending)
 {
     HybridBoot *boot = &s->pins.boot;
     HybridBootSummary summary;
@@ -162,7 +154,7 @@ void hybrid_pins_end_boot(BDRVHybridState *s, HybridBootEnding ending)
         return;
     }
     summary = hybrid_boot_end(boot, ending);
-    hybrid_sealed_base_boot_end(s);
+    hybrid_base_end_boot(s->base, hybrid_may_move(&s->board));
     trace_hybrid_boot_end(s, ending, summary.blocks, boot->pinned.blocks);
     if (!summary.blocks && ending == HYBRID_BOOT_INTERRUPTED) {
         return;
@@ -180,39 +172,54 @@ void hybrid_pins_end_boot(BDRVHybridState *s, HybridBootEnding ending)
                                     hybrid_bytes(boot->pinned.blocks));
 }
 
-void hybrid_pins_poll(BDRVHybridState *s)
+static void poll_boot(HybridStack *s, HybridMood mood)
 {
     HybridPins *pins = &s->pins;
     int64_t now = pins->paused_since_ms ? pins->paused_since_ms :
-                  qemu_clock_get_ms(QEMU_CLOCK_REALTIME);
+                  hybrid_now_ms();
     HybridBootEnding ending = hybrid_boot_poll(&pins->boot,
                                                now - pins->paused_ms);
 
     if (ending != HYBRID_BOOT_GOES_ON) {
         hybrid_pins_end_boot(s, ending);
     }
+    if (pins->boot.system_is_up) {
+        hybrid_want(s, HYBRID_WANT_CLOCK);
+    }
 }
 
-static void begin_boot(BDRVHybridState *s)
+static const HybridJob boot_clock = {
+    .name = "end boot",
+    .rank = HYBRID_RANK_TIDY,
+    .tick = poll_boot,
+};
+hybrid_job_init(boot_clock);
+
+const HybridBoot *hybrid_stack_boot(HybridStack *s)
+{
+    return &s->pins.boot;
+}
+
+static void begin_boot(HybridStack *s)
 {
     hybrid_pins_end_boot(s, HYBRID_BOOT_INTERRUPTED);
     hybrid_boot_begin(&s->pins.boot);
-    hybrid_sealed_base_boot_begin(s);
+    hybrid_base_begin_boot(s->base);
     trace_hybrid_boot_begin(s);
 }
 
-bool hybrid_require_writing(BDRVHybridState *s, Error **errp)
+bool hybrid_require_writing(HybridStack *s, Error **errp)
 {
-    if (!hybrid_is_writing(s)) {
+    if (!is_writing(s)) {
         error_setg(errp, "Node '%s' is %s", s->bs->node_name,
                    bdrv_is_read_only(s->bs) ? "read-only" : "inactive");
     }
-    return hybrid_is_writing(s);
+    return is_writing(s);
 }
 
 bool hybrid_control_boot_begin(BlockDriverState *bs, Error **errp)
 {
-    BDRVHybridState *s = bs->opaque;
+    HybridStack *s = stack_at(bs);
 
     QEMU_LOCK_GUARD(&s->lock);
     if (!hybrid_require_writing(s, errp)) {
@@ -224,7 +231,7 @@ bool hybrid_control_boot_begin(BlockDriverState *bs, Error **errp)
 
 void hybrid_control_boot_end(BlockDriverState *bs)
 {
-    BDRVHybridState *s = bs->opaque;
+    HybridStack *s = stack_at(bs);
 
     QEMU_LOCK_GUARD(&s->lock);
     hybrid_pins_end_boot(s, HYBRID_BOOT_BY_COMMAND);
@@ -232,10 +239,10 @@ void hybrid_control_boot_end(BlockDriverState *bs)
 
 void hybrid_control_guest_reset(BlockDriverState *bs)
 {
-    BDRVHybridState *s = bs->opaque;
+    HybridStack *s = stack_at(bs);
 
     QEMU_LOCK_GUARD(&s->lock);
-    if (hybrid_is_writing(s) && s->tuning.boot_recording) {
+    if (is_writing(s) && s->tuning.boot_recording) {
         begin_boot(s);
     }
 }
@@ -243,16 +250,16 @@ void hybrid_control_guest_reset(BlockDriverState *bs)
 /* A boot's clocks stand still while its guest does. */
 void hybrid_control_guest_running(BlockDriverState *bs, bool running)
 {
-    BDRVHybridState *s = bs->opaque;
+    HybridStack *s = stack_at(bs);
     HybridPins *pins = &s->pins;
-    int64_t now = qemu_clock_get_ms(QEMU_CLOCK_REALTIME);
+    int64_t now = hybrid_now_ms();
 
     QEMU_LOCK_GUARD(&s->lock);
     pins->paused_ms += pins->paused_since_ms ? now - pins->paused_since_ms : 0;
     pins->paused_since_ms = running ? 0 : now;
 }
 
-static bool add_manual_pins(BDRVHybridState *s, HybridSpan span, Error **errp)
+static bool add_manual_pins(HybridStack *s, HybridSpan span, Error **errp)
 {
     HybridBlockSet *manual = &s->pins.manual;
     uint64_t total = manual->blocks + span.count -
@@ -280,11 +287,11 @@ static bool add_manual_pins(BDRVHybridState *s, HybridSpan span, Error **errp)
 bool hybrid_control_pin(BlockDriverState *bs, int64_t offset, int64_t length,
                         bool pin, Error **errp)
 {
-    BDRVHybridState *s = bs->opaque;
+    HybridStack *s = stack_at(bs);
     int64_t size;
 
     QEMU_LOCK_GUARD(&s->lock);
-    size = hybrid_disk_size(s);
+    size = disk_size(s);
     if (!hybrid_require_writing(s, errp)) {
         return false;
     }
@@ -300,4 +307,15 @@ bool hybrid_control_pin(BlockDriverState *bs, int64_t offset, int64_t length,
     }
     save_pins(s);
     return true;
+}
+
+void hybrid_fetch_pins(HybridStack *s)
+{
+    HybridPins *pins = &s->pins;
+
+    pins->fetch_left = s->pin_tier ? pins->boot.pinned.blocks +
+                                     pins->manual.blocks : 0;
+    pins->fetch_span = 0;
+    pins->fetch_done = 0;
+    pins->fetch_again = false;
 }

@@ -4,15 +4,14 @@
  */
 
 #include "qemu/osdep.h"
+#include "qemu/error-report.h"
 #include "qemu/memalign.h"
-#include "block/hybrid/mover/mover.h"
-#include "block/hybrid/sealed/sealed.h"
+#include "block/hybrid/stack/private.h"
 #include "block/hybrid/stack/readaround.h"
-#include "block/hybrid/stack/stack.h"
 
 typedef struct ReadTask {
     AioTask task;
-    BDRVHybridState *s;
+    HybridStack *s;
     HybridPurpose purpose;
     HybridSource source;
     HybridIo io;
@@ -21,81 +20,53 @@ typedef struct ReadTask {
     uint32_t checksums[HYBRID_EXTENT_BLOCKS];   /* as they were when located */
 } ReadTask;
 
-HybridSource hybrid_locate_below(BDRVHybridState *s, HybridSpan span)
-{
-    HybridTier *archive = &s->tiers[HYBRID_LEVEL_ARCHIVE];
-    HybridSource source = {
-        .store = &s->home,
-        .run = hybrid_extents_lookup(&s->home.extents, span.block, span.count),
-    };
+static int coroutine_fn GRAPH_RDLOCK
+co_read_io(HybridStack *s, HybridIo io, HybridPurpose purpose);
 
-    if (source.run.kind == HYBRID_RUN_ABSENT && hybrid_tier_in_use(archive)) {
-        source.store = &archive->store;
-        source.run = hybrid_extents_lookup(&archive->store.extents, span.block,
-                                           source.run.count);
+/* A copy was damaged, or has gone; it may have been a pinned one. */
+static int coroutine_fn GRAPH_RDLOCK co_read_elsewhere(const ReadTask *t)
+{
+    WITH_QEMU_LOCK_GUARD(&t->s->lock) {
+        t->s->pins.fetch_again = true;
     }
-    return source;
+    return co_read_io(t->s, t->io, t->purpose);
 }
 
-static HybridTier *fastest_copy(BDRVHybridState *s, uint64_t block,
-                                uint32_t *slot)
+/* The mover's chunk may have been replaced while it was being read. */
+static int coroutine_fn GRAPH_RDLOCK co_read_chunk(const ReadTask *t)
 {
-    HYBRID_FOREACH_FAST(tier, s) {
-        *slot = hybrid_slots_find(&tier->store.slots, block);
-        if (*slot) {
-            return tier;
-        }
+    bool stays_put = t->purpose != HYBRID_FOR_MOVER;
+    int ret = hybrid_store_co_read_chunk(t->source.store, &t->source.run.chunk,
+                                         t->io, stays_put);
+
+    if (ret == -EILSEQ && stays_put && maps_are_current(t->s) &&
+        !qatomic_xchg(&t->s->reported_bad_chunk, true)) {
+        error_report("'%s' is damaged: the compressed data at offset %" PRIu64
+                     " of the disk fails its checksum; qemu-img check lists "
+                     "all such damage", hybrid_store_name(t->source.store),
+                     ROUND_DOWN(t->io.offset, HYBRID_CHUNK_SIZE));
     }
-    return NULL;
+    return ret == -EILSEQ ? -EIO : ret;
 }
 
-/* Adjacent slots from @first on, all dirty or all not, that follow @span. */
-static HybridSource tier_source(HybridTier *tier, uint32_t first,
-                                HybridSpan span)
+static int coroutine_fn GRAPH_RDLOCK co_read_base(const ReadTask *t)
 {
-    const HybridSlots *map = &tier->store.slots;
-    uint64_t limit = MIN(MIN(span.count, HYBRID_EXTENT_BLOCKS),
-                         map->end - first);
-    HybridSource source = {
-        .run = { .kind = HYBRID_RUN_DATA, .count = 1, .host_block = first },
-        .store = &tier->store,
-        .tier = tier,
-        .dirty = map->slot[first].state == HYBRID_SLOT_DIRTY,
-    };
+    HybridStack *s = t->s;
+    uint64_t slow_bytes;
+    int ret = hybrid_base_co_read(s->base, t->io,
+                                  t->purpose != HYBRID_FOR_MOVER &&
+                                  is_writing(s), &slow_bytes);
 
-    for (; source.run.count < limit; source.run.count++) {
-        const HybridSlot *slot = &map->slot[first + source.run.count];
-
-        if (!hybrid_slot_is_current(slot) ||
-            slot->block != span.block + source.run.count ||
-            (slot->state == HYBRID_SLOT_DIRTY) != source.dirty) {
-            break;
+    if (ret == 0 && t->purpose == HYBRID_FOR_GUEST &&
+        hybrid_base_is_sealed(s->base)) {
+        QEMU_LOCK_GUARD(&s->lock);
+        s->board.slow.requests += !!slow_bytes;
+        s->board.slow.reads += !!slow_bytes;
+        if (s->pins.boot.recording) {
+            s->pins.boot.summary.fast_bytes += t->io.bytes - slow_bytes;
         }
     }
-    return source;
-}
-
-HybridSource hybrid_locate(BDRVHybridState *s, HybridSpan span)
-{
-    HybridSource source;
-    HybridTier *tier;
-    uint32_t slot;
-
-    if (!s->has_fast_tier) {
-        return hybrid_locate_below(s, span);
-    }
-    tier = fastest_copy(s, span.block, &slot);
-    if (tier) {
-        return tier_source(tier, slot, span);
-    }
-    span.count = MIN(span.count, HYBRID_WINDOW_BLOCKS);
-    source = hybrid_locate_below(s, span);
-    for (uint64_t i = 1; i < source.run.count; i++) {
-        if (fastest_copy(s, span.block + i, &slot)) {
-            source.run.count = i;
-        }
-    }
-    return source;
+    return ret;
 }
 
 /* Counts as GRAPH_RDLOCK: whoever starts the task holds it, and waits. */
@@ -107,9 +78,8 @@ static int coroutine_fn GRAPH_RDLOCK read_task_entry(AioTask *task)
 
     if (t->source.tier) {
         ret = hybrid_tier_co_read(t->source.tier, run->host_block, t->checksums,
-                                  t->io);
-        return ret == -EAGAIN ? hybrid_co_read_io(t->s, t->io, t->purpose) :
-                                ret;
+                                  t->io, maps_are_current(t->s));
+        return ret == -EAGAIN ? co_read_elsewhere(t) : ret;
     }
     if (t->buffered) {
         hybrid_buffer_co_read(t->s, &t->source, &t->io, t->around.window);
@@ -123,16 +93,13 @@ static int coroutine_fn GRAPH_RDLOCK read_task_entry(AioTask *task)
                                     hybrid_io_at(t->io, run->host_block),
                                     BLKDBG_READ_AIO);
     case HYBRID_RUN_COMPRESSED:
-        return hybrid_co_read_chunk(t->s, t->source.store, &run->chunk, t->io,
-                                    t->purpose);
+        return co_read_chunk(t);
     default:
-        return hybrid_has_sealed_base(t->s) ?
-               hybrid_sealed_base_co_read(t->s, t->io, t->purpose) :
-               hybrid_base_co_read(t->s, t->io);
+        return co_read_base(t);
     }
 }
 
-static bool GRAPH_RDLOCK reads_as_zero(BDRVHybridState *s, const HybridRun *run)
+static bool GRAPH_RDLOCK reads_as_zero(HybridStack *s, const HybridRun *run)
 {
     return run->kind == HYBRID_RUN_ZERO ||
            (run->kind == HYBRID_RUN_ABSENT && !s->bs->backing);
@@ -140,17 +107,17 @@ static bool GRAPH_RDLOCK reads_as_zero(BDRVHybridState *s, const HybridRun *run)
 
 static void GRAPH_RDLOCK count_guest_read(const ReadTask *t)
 {
-    BDRVHybridState *s = t->s;
+    HybridStack *s = t->s;
 
     if (t->source.tier) {
-        t->source.tier->hit_bytes += t->io.bytes;
+        t->source.tier->counts.hit_bytes += t->io.bytes;
     } else if (t->source.run.kind == HYBRID_RUN_ABSENT &&
-               hybrid_has_sealed_base(s)) {
+               hybrid_base_is_sealed(s->base)) {
         /* It is counted once the base has said where the data came from. */
         return;
     } else if (!reads_as_zero(s, &t->source.run)) {
-        s->slow_io++;
-        s->slow_reads++;
+        s->board.slow.requests++;
+        s->board.slow.reads++;
         return;
     }
     s->pins.boot.summary.fast_bytes += s->pins.boot.recording ? t->io.bytes : 0;
@@ -180,8 +147,8 @@ static void GRAPH_RDLOCK plan_read(ReadTask *t, HybridIo *io)
     }
 }
 
-int coroutine_fn
-hybrid_co_read_io(BDRVHybridState *s, HybridIo io, HybridPurpose purpose)
+static int coroutine_fn
+co_read_io(HybridStack *s, HybridIo io, HybridPurpose purpose)
 {
     QEMU_UNINITIALIZED ReadTask t;
     HybridTasks tasks = { 0 };
@@ -201,18 +168,18 @@ hybrid_co_read_io(BDRVHybridState *s, HybridIo io, HybridPurpose purpose)
     return hybrid_tasks_co_finish(&tasks);
 }
 
-int coroutine_fn hybrid_co_read_blocks(BDRVHybridState *s, HybridSpan span,
+int coroutine_fn hybrid_co_read_blocks(HybridStack *s, HybridSpan span,
                                        void *buf, HybridPurpose purpose)
 {
     QEMUIOVector qiov = QEMU_IOVEC_INIT_BUF(qiov, buf,
                                             hybrid_bytes(span.count));
 
-    return hybrid_co_read_io(s, (HybridIo) { hybrid_bytes(span.block),
+    return co_read_io(s, (HybridIo) { hybrid_bytes(span.block),
                                              qiov.size, &qiov }, purpose);
 }
 
 /* Whether any block of a read should be copied to a tier as it passes. */
-static bool choose_levels(BDRVHybridState *s, HybridIo io, uint8_t *levels)
+static bool choose_levels(HybridStack *s, HybridIo io, uint8_t *levels)
 {
     bool any = hybrid_policy_read(s->policy, io.offset, io.bytes, levels);
 
@@ -221,7 +188,7 @@ static bool choose_levels(BDRVHybridState *s, HybridIo io, uint8_t *levels)
 }
 
 static int coroutine_fn GRAPH_RDLOCK
-co_read_window(BDRVHybridState *s, HybridIo io)
+co_read_window(HybridStack *s, HybridIo io)
 {
     QEMU_UNINITIALIZED uint8_t levels[HYBRID_WINDOW_BLOCKS];
     HybridSpan span = hybrid_io_span(io);
@@ -232,10 +199,10 @@ co_read_window(BDRVHybridState *s, HybridIo io)
 
     qemu_mutex_lock(&s->lock);
     hybrid_co_lock(s, &lock, span, HYBRID_LOCK_READ);
-    if (!hybrid_is_loaded(s)) {
+    if (!is_loaded(s)) {
         goto out;
     }
-    hybrid_mover_note_request(s);
+    note_request(s);
     s->guest.reads++;
     s->guest.read_bytes += io.bytes;
     hybrid_archive_note_use(s, span);
@@ -244,9 +211,9 @@ co_read_window(BDRVHybridState *s, HybridIo io)
         hybrid_boot_record(&s->pins.boot, span, false);
     }
     if (s->has_fast_tier) {
-        hybrid_base_check(s);
+        hybrid_check_base(s);
         lock.spoiled = false;   /* only a change of base from here on counts */
-        promote = hybrid_is_writing(s) && choose_levels(s, io, levels);
+        promote = is_writing(s) && choose_levels(s, io, levels);
     }
     qemu_mutex_unlock(&s->lock);
 
@@ -261,7 +228,7 @@ co_read_window(BDRVHybridState *s, HybridIo io)
                                 copy + io.offset % HYBRID_BLOCK_SIZE, io.bytes);
         }
     } else {
-        ret = hybrid_co_read_io(s, io, HYBRID_FOR_GUEST);
+        ret = co_read_io(s, io, HYBRID_FOR_GUEST);
     }
 
     qemu_mutex_lock(&s->lock);
@@ -276,15 +243,10 @@ out:
     return ret;
 }
 
-int coroutine_fn hybrid_co_read(BDRVHybridState *s, HybridIo io)
+int coroutine_fn hybrid_co_read(HybridStack *s, HybridIo io)
 {
-    uint64_t slow_bytes = 0;
     int ret = 0;
 
-    if (s->sealed) {
-        return hybrid_sealed_co_read(s, io, (HybridUse) { HYBRID_USE_OTHER },
-                                     &slow_bytes);
-    }
     while (io.bytes && ret == 0) {
         uint64_t end = hybrid_io_span(io).block + HYBRID_WINDOW_BLOCKS;
 
@@ -293,22 +255,22 @@ int coroutine_fn hybrid_co_read(BDRVHybridState *s, HybridIo io)
     return ret;
 }
 
-/* Copies are not asked: they say nothing about this layer that home doesn't. */
-static HybridSource locate_original(BDRVHybridState *s, HybridSpan span)
+/* An NBD server cuts reads where the block status changes. */
+static uint64_t compressed_run(HybridStack *s, HybridSpan span)
 {
-    HybridSource source = hybrid_locate_below(s, span);
+    uint64_t limit = MIN(span.count, HYBRID_WINDOW_BLOCKS), count = 0;
 
-    if (hybrid_tier_dirty(s->writer)) {
-        HybridSlots *map = &s->writer->store.slots;
+    while (count < limit) {
+        HybridRun run = hybrid_extents_lookup(&s->home.extents,
+                                              span.block + count,
+                                              limit - count);
 
-        span.count = source.run.count;
-        if (hybrid_slots_dirty_run(map, &span)) {
-            return tier_source(s->writer, hybrid_slots_find(map, span.block),
-                               span);
+        if (run.kind != HYBRID_RUN_COMPRESSED) {
+            break;
         }
-        source.run.count = span.count;
+        count += run.count;
     }
-    return source;
+    return count;
 }
 
 int coroutine_fn
@@ -316,7 +278,7 @@ hybrid_co_block_status(BlockDriverState *bs, HybridBlockStatusMode mode,
                        int64_t offset, int64_t bytes, int64_t *pnum,
                        int64_t *map, BlockDriverState **file)
 {
-    BDRVHybridState *s = bs->opaque;
+    HybridStack *s = stack_at(bs);
     HybridSpan span = hybrid_span(offset, bytes);
     HybridSource source;
     HybridLock lock;
@@ -325,16 +287,17 @@ hybrid_co_block_status(BlockDriverState *bs, HybridBlockStatusMode mode,
     QEMU_LOCK_GUARD(&s->lock);
     hybrid_co_lock(s, &lock, (HybridSpan) { span.block, 1 }, HYBRID_LOCK_READ);
     hybrid_unlock(s, &lock);
-    if (!hybrid_is_loaded(s)) {
+    if (!is_loaded(s)) {
         return -EIO;
     }
     /* NBD answers a read of a hole from this alone, and guests knock there. */
     if (bytes == HYBRID_BLOCK_SIZE && offset < HYBRID_EXTENT_SIZE) {
         hybrid_boot_record(&s->pins.boot, span, false);
     }
-    source = locate_original(s, span);
-    if (s->sealed && source.run.kind == HYBRID_RUN_COMPRESSED) {
-        source.run.count = hybrid_sealed_compressed_run(s, span);
+    source = hybrid_locate_original(s, span);
+    if (hybrid_super_is_sealed(&s->home.super) &&
+        source.run.kind == HYBRID_RUN_COMPRESSED) {
+        source.run.count = compressed_run(s, span);
     }
     *pnum = MIN(bytes, hybrid_bytes(span.block + source.run.count) - offset);
 

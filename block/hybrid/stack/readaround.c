@@ -7,8 +7,8 @@
 #include "qemu/bitmap.h"
 #include "qemu/memalign.h"
 #include "hybrid/buffer.h"
+#include "block/hybrid/stack/private.h"
 #include "block/hybrid/stack/readaround.h"
-#include "block/hybrid/stack/stack.h"
 
 /* A request may straddle two windows. */
 #define MAX_LOAD (2 * HYBRID_AROUND_BLOCKS)
@@ -21,7 +21,7 @@ typedef struct Load {
     QLIST_ENTRY(Load) next;
 } Load;
 
-/* Guarded by the image's lock */
+/* Guarded by the stores' mutex */
 struct HybridBuffer {
     uint32_t nr_frames;
     HybridAround *around;   /* made on first use */
@@ -49,7 +49,7 @@ void hybrid_buffer_free(HybridBuffer *buffer)
     g_free(buffer);
 }
 
-void hybrid_buffer_forget(BDRVHybridState *s, HybridSpan span)
+void hybrid_buffer_forget(HybridStack *s, HybridSpan span)
 {
     Load *load;
 
@@ -67,13 +67,13 @@ void hybrid_buffer_forget(BDRVHybridState *s, HybridSpan span)
     }
 }
 
-void hybrid_buffer_empty(BDRVHybridState *s)
+void hybrid_buffer_empty(HybridStack *s)
 {
     release_memory(s->buffer);
     hybrid_buffer_forget(s, (HybridSpan) { 0, HYBRID_MAX_BLOCKS });
 }
 
-void hybrid_buffer_resize(BDRVHybridState *s)
+void hybrid_buffer_resize(HybridStack *s)
 {
     HybridBuffer *b = s->buffer;
     uint32_t nr_frames = s->tuning.buffer_size >> HYBRID_BLOCK_BITS;
@@ -86,13 +86,13 @@ void hybrid_buffer_resize(BDRVHybridState *s)
 }
 
 /* Only the mover's clock can tell when to give the memory back. */
-static bool is_on(BDRVHybridState *s)
+static bool is_on(HybridStack *s)
 {
     return s->has_fast_tier && s->buffer->nr_frames &&
-           s->life == HYBRID_LIFE_WRITING;
+           s->board.mode == HYBRID_MODE_MOVING;
 }
 
-HybridBufferStatus *hybrid_buffer_status(BDRVHybridState *s)
+HybridBufferStatus *hybrid_buffer_status(HybridStack *s)
 {
     HybridBuffer *b = s->buffer;
     uint32_t frames = b->frames ? hybrid_frames_peak(b->frames) : 0;
@@ -106,19 +106,19 @@ HybridBufferStatus *hybrid_buffer_status(BDRVHybridState *s)
 }
 
 /* Compressed data and sealed bases are read by the chunk as it is. */
-bool hybrid_buffer_applies(BDRVHybridState *s, const HybridSource *source)
+bool hybrid_buffer_applies(HybridStack *s, const HybridSource *source)
 {
     if (!is_on(s) || source->tier) {
         return false;
     }
     if (source->run.kind == HYBRID_RUN_ABSENT) {
-        return s->bs->backing && s->base.cacheable &&
+        return s->bs->backing && s->base_is_cacheable &&
                !hybrid_content_id(s->bs->backing->bs);
     }
     return source->run.kind == HYBRID_RUN_DATA;
 }
 
-void hybrid_buffer_plan(BDRVHybridState *s, HybridAroundPlan *plan,
+void hybrid_buffer_plan(HybridStack *s, HybridAroundPlan *plan,
                         HybridIo rest)
 {
     HybridBuffer *b = s->buffer;
@@ -156,7 +156,7 @@ static Load *load_of(const HybridBuffer *b, uint64_t block)
     return load;
 }
 
-static bool is_on_a_tier(BDRVHybridState *s, uint64_t block)
+static bool is_on_a_tier(HybridStack *s, uint64_t block)
 {
     HYBRID_FOREACH_FAST(tier, s) {
         if (hybrid_slots_find(&tier->store.slots, block)) {
@@ -167,11 +167,11 @@ static bool is_on_a_tier(BDRVHybridState *s, uint64_t block)
 }
 
 /* The blocks that are lacking, and lie in line with @block of @source. */
-static void choose_blocks(BDRVHybridState *s, Load *load,
+static void choose_blocks(HybridStack *s, Load *load,
                           const HybridSource *source, uint64_t block)
 {
     uint64_t end = MIN(load->window.block + load->window.count,
-                       hybrid_disk_size(s) >> HYBRID_BLOCK_BITS);
+                       disk_size(s) >> HYBRID_BLOCK_BITS);
 
     for (uint64_t at = load->window.block; at < end;) {
         HybridSource other = hybrid_locate_below(s, (HybridSpan) {
@@ -233,7 +233,7 @@ static void keep_blocks(HybridBuffer *b, const Load *load, HybridSpan span,
     }
 }
 
-void hybrid_buffer_keep_edges(BDRVHybridState *s, HybridIo io,
+void hybrid_buffer_keep_edges(HybridStack *s, HybridIo io,
                               const uint8_t *blocks)
 {
     HybridSpan span = hybrid_io_span(io);
@@ -251,7 +251,7 @@ void hybrid_buffer_keep_edges(BDRVHybridState *s, HybridIo io,
 
 /* Reads @span, and serves all of @io from it. */
 static int coroutine_fn GRAPH_RDLOCK
-co_read_wide(BDRVHybridState *s, const HybridSource *source, HybridIo io,
+co_read_wide(HybridStack *s, const HybridSource *source, HybridIo io,
              HybridSpan span, uint8_t *data)
 {
     QEMUIOVector qiov = QEMU_IOVEC_INIT_BUF(qiov, data,
@@ -260,7 +260,7 @@ co_read_wide(BDRVHybridState *s, const HybridSource *source, HybridIo io,
     uint64_t host_block = source->run.host_block + span.block -
                           hybrid_io_span(io).block;
     int ret = source->run.kind == HYBRID_RUN_ABSENT ?
-              hybrid_base_co_read(s, wide) :
+              hybrid_base_co_read(s->base, wide, true, NULL) :
               hybrid_store_co_read(source->store,
                                    hybrid_io_at(wide, host_block),
                                    BLKDBG_READ_AIO);
@@ -273,11 +273,11 @@ co_read_wide(BDRVHybridState *s, const HybridSource *source, HybridIo io,
 }
 
 /*
- * Called with the image's lock, which it drops meanwhile.  If it fails, the
+ * Called with the stores' mutex, which it drops meanwhile.  If it fails, the
  * fault may lie in blocks that nobody has asked for.
  */
 static void coroutine_fn GRAPH_RDLOCK
-co_load(BDRVHybridState *s, const HybridSource *source, HybridIo *io,
+co_load(HybridStack *s, const HybridSource *source, HybridIo *io,
         HybridSpan window)
 {
     HybridSpan needed = hybrid_io_span(*io), span;
@@ -304,7 +304,7 @@ co_load(BDRVHybridState *s, const HybridSource *source, HybridIo *io,
 }
 
 void coroutine_fn
-hybrid_buffer_co_read(BDRVHybridState *s, HybridSource *source, HybridIo *io,
+hybrid_buffer_co_read(HybridStack *s, HybridSource *source, HybridIo *io,
                       HybridSpan window)
 {
     HybridBuffer *b = s->buffer;
@@ -336,3 +336,18 @@ hybrid_buffer_co_read(BDRVHybridState *s, HybridSource *source, HybridIo *io,
         co_load(s, source, io, window);
     }
 }
+
+static void give_back_when_idle(HybridStack *s, HybridMood mood)
+{
+    if (mood & HYBRID_MOOD_FELL_IDLE) {
+        hybrid_buffer_empty(s);
+    }
+}
+
+static const HybridJob emptying = {
+    .name = "empty buffer",
+    .rank = HYBRID_RANK_TIDY,
+    .tick = give_back_when_idle,
+    .stop = hybrid_buffer_empty,
+};
+hybrid_job_init(emptying);

@@ -11,7 +11,7 @@
 #ifndef BLOCK_HYBRID_STACK_READAROUND_H
 #define BLOCK_HYBRID_STACK_READAROUND_H
 
-#include "block/hybrid/stack/stack.h"
+#include "block/hybrid/stack/private.h"
 
 /* What one request has decided; zeroed at first. */
 typedef struct HybridAroundPlan {
@@ -23,10 +23,10 @@ HybridBuffer *hybrid_buffer_new(void);
 void hybrid_buffer_free(HybridBuffer *buffer);
 
 bool GRAPH_RDLOCK
-hybrid_buffer_applies(BDRVHybridState *s, const HybridSource *source);
+hybrid_buffer_applies(HybridStack *s, const HybridSource *source);
 
 /* @rest is all that the request has yet to read. */
-void hybrid_buffer_plan(BDRVHybridState *s, HybridAroundPlan *plan,
+void hybrid_buffer_plan(HybridStack *s, HybridAroundPlan *plan,
                         HybridIo rest);
 
 /*
@@ -34,25 +34,25 @@ void hybrid_buffer_plan(BDRVHybridState *s, HybridAroundPlan *plan,
  * on.  The caller holds a range lock, and reads whatever is left.
  */
 void coroutine_fn GRAPH_RDLOCK
-hybrid_buffer_co_read(BDRVHybridState *s, HybridSource *source, HybridIo *io,
+hybrid_buffer_co_read(HybridStack *s, HybridSource *source, HybridIo *io,
                       HybridSpan window);
 
 /*
  * Keeps those of the whole @blocks that the write @io has covered in part, for
  * the neighbouring write.  To be called right after releasing its lock.
  */
-void hybrid_buffer_keep_edges(BDRVHybridState *s, HybridIo io,
+void hybrid_buffer_keep_edges(HybridStack *s, HybridIo io,
                               const uint8_t *blocks);
 
-void hybrid_buffer_forget(BDRVHybridState *s, HybridSpan span);
+void hybrid_buffer_forget(HybridStack *s, HybridSpan span);
 
 /* Forgets everything, and gives the memory back. */
-void hybrid_buffer_empty(BDRVHybridState *s);
+void hybrid_buffer_empty(HybridStack *s);
 
 /* Follows the option. */
-void hybrid_buffer_resize(BDRVHybridState *s);
+void hybrid_buffer_resize(HybridStack *s);
 
 /* NULL if it is off. */
-HybridBufferStatus *hybrid_buffer_status(BDRVHybridState *s);
+HybridBufferStatus *hybrid_buffer_status(HybridStack *s);
 
 #endif

@@ -1,54 +1,118 @@
 /* SPDX-License-Identifier: GPL-2.0-or-later */
 /*
- * The stack: routing requests over the tiers, home and the base
+ * The stack: routing requests, and moving data, over tiers, home and base
  *
- * Functions that can yield are called without the image's lock, and the others
- * with it, unless a comment says otherwise.
+ * The guest reads a block from the first of these that has it:
+ *
+ *     fast tiers (ram, fast, warm)  ->  home  ->  archive  ->  base
+ *
+ * The rules that keep this right through a power cut:
+ *
+ * 1. All current slots of a block, on any tier, hold what the guest reads.
+ *    Only one tier, the writer, has dirty slots.
+ * 2. Home changes under a clean slot of the writer only after that slot is
+ *    durably gone or dirty.  The other tiers are "loose": they are never synced
+ *    for the guest, and a crash voids their clean slots.
+ * 3. A commit of the writer that drops a dirty slot or adds a clean one follows
+ *    the commit of home that justifies it.
+ * 4. A copy from the base counts only while this layer has no such block.
+ * 5. Home says that the writer is needed before the writer has a dirty slot.
+ *
+ * Functions that can yield, or take a node, are called without the stores'
+ * mutex; the others with it, unless a comment says otherwise.
  */
 
-#ifndef BLOCK_HYBRID_STACK_H
-#define BLOCK_HYBRID_STACK_H
+#ifndef BLOCK_HYBRID_STACK_STACK_H
+#define BLOCK_HYBRID_STACK_STACK_H
 
-#include "block/hybrid/hybrid.h"
+#include "hybrid/boot.h"
+#include "block/hybrid/base/base.h"
+#include "block/hybrid/tier/tier.h"
 
-/* lock.c */
+typedef struct HybridStack HybridStack;
 
-/* Called with the image's lock, which it drops while it waits. */
-void coroutine_fn hybrid_co_lock(BDRVHybridState *s, HybridLock *lock,
-                                 HybridSpan span, HybridLockKind kind);
-void hybrid_watch(BDRVHybridState *s, HybridLock *lock, HybridSpan span);
-void hybrid_unlock(BDRVHybridState *s, HybridLock *lock);
-void hybrid_spoil_watches(BDRVHybridState *s);
-bool hybrid_block_is_busy(BDRVHybridState *s, uint64_t block);
+typedef enum HybridMode {
+    HYBRID_MODE_CLOSED,     /* there are no maps */
+    HYBRID_MODE_FOLLOWING,  /* they may be out of date, so prove no damage */
+    HYBRID_MODE_READING,
+    HYBRID_MODE_WRITING,
+    HYBRID_MODE_MOVING,     /* jobs may run as well */
+} HybridMode;
 
-/* task.c: none of these needs the image's lock */
+/* The run-time options; see BlockdevOptionsHybrid. */
+typedef struct HybridTuning {
+    uint64_t salvage;
+    uint64_t boot_recording;
+    uint64_t boot_quiet_ms;
+    uint64_t boot_max_ms;
+    uint64_t boot_min_size;
+    uint64_t boot_max_size;
+    uint64_t pin_share;
+    uint64_t dirty_share;
+    uint64_t idle_ms;
+    uint64_t rate_limit;
+    uint64_t buffer_size;
+    uint64_t mover_paused;
+    uint64_t archive_after;
+} HybridTuning;
 
-/* The pieces of one request: a lone piece runs in place, more run together. */
-typedef struct HybridTasks {
-    AioTaskPool *pool;
-    int ret;
-} HybridTasks;
+/* These need no mutex.  The stack lends its parts; the mutex is home's. */
+HybridStack *hybrid_stack_new(BlockDriverState *bs,
+                              const HybridSharedOptions *options);
+void hybrid_stack_free(HybridStack *s);
+HybridStore *hybrid_stack_home(HybridStack *s);
+HybridTier *hybrid_stack_tiers(HybridStack *s);
+HybridBase *hybrid_stack_base(HybridStack *s);
 
-/* @task starts a struct of @size bytes, which is copied if need be. */
-void coroutine_fn hybrid_tasks_co_run(HybridTasks *tasks, AioTask *task,
-                                      size_t size, bool last);
-int coroutine_fn hybrid_tasks_co_finish(HybridTasks *tasks);
+void hybrid_stack_tune(HybridStack *s, const HybridTuning *tuning);
+void hybrid_stack_set_mode(HybridStack *s, HybridMode mode);
+bool hybrid_require_writing(HybridStack *s, Error **errp);
+
+/* Loading: home's store, then each tier's, and then the whole. */
+void hybrid_stack_take_tier(HybridStack *s, HybridTier *tier);
+const char *hybrid_pins_load(HybridStack *s);
+void hybrid_stack_reconcile(HybridStack *s, bool data_lost);
+void hybrid_stack_drop_tier(HybridStack *s, HybridTier *tier);
+void hybrid_stack_unload(HybridStack *s);
+
+/* Keeps all requests out meanwhile.  Only one may do so at a time. */
+void coroutine_fn hybrid_stack_co_lock(HybridStack *s);
+void hybrid_stack_unlock(HybridStack *s);
+
+/* Requests */
+
+int coroutine_fn GRAPH_RDLOCK hybrid_co_read(HybridStack *s, HybridIo io);
+int coroutine_fn GRAPH_RDLOCK
+hybrid_co_block_status(BlockDriverState *bs, HybridBlockStatusMode mode,
+                       int64_t offset, int64_t bytes, int64_t *pnum,
+                       int64_t *map, BlockDriverState **file);
+int coroutine_fn GRAPH_RDLOCK hybrid_co_write(HybridStack *s, HybridIo io);
+int coroutine_fn GRAPH_RDLOCK
+hybrid_co_write_compressed(HybridStack *s, HybridIo io);
+int coroutine_fn GRAPH_RDLOCK
+hybrid_co_zero(HybridStack *s, uint64_t offset, uint64_t bytes,
+               bool release);
+int coroutine_fn GRAPH_RDLOCK hybrid_co_flush(BlockDriverState *bs);
+
+/* Writes a chunk of the disk to home, compressed if @chunk is. */
+int coroutine_fn GRAPH_RDLOCK
+hybrid_co_write_packed(HybridStack *s, const HybridPackedChunk *chunk);
+
+/* Makes blocks zero or absent in every store. */
+int coroutine_fn GRAPH_RDLOCK
+hybrid_co_clear(HybridStack *s, HybridSpan span, HybridRunKind kind,
+                bool release);
+
+/* Makes the guest's writes so far outlive a kill; see store/resume.c. */
+int coroutine_fn GRAPH_RDLOCK hybrid_co_note_writes(HybridStack *s);
 
 typedef int coroutine_fn
-HybridCoFunc(BDRVHybridState *s, void *opaque, Error **errp);
+HybridHomeChange(HybridStack *s, HybridSpan span, void *opaque);
 
-/* Runs @func from the main loop, and waits for it. */
-int no_coroutine_fn hybrid_run(BDRVHybridState *s, HybridCoFunc *func,
-                               void *opaque, Error **errp);
-
-/* read.c */
-
-typedef enum HybridPurpose {
-    HYBRID_FOR_GUEST,       /* under a range lock; counted */
-    HYBRID_FOR_PADDING,     /* under a write lock, before any change */
-    HYBRID_FOR_WRITE,       /* under a range lock */
-    HYBRID_FOR_MOVER,       /* under a watch only, so errors may mean nothing */
-} HybridPurpose;
+/* Lets @change replace what the guest reads, at home; takes the range lock. */
+int coroutine_fn GRAPH_RDLOCK
+hybrid_co_change_home(HybridStack *s, HybridSpan span,
+                      HybridHomeChange *change, void *opaque);
 
 /* Where some blocks are read from. */
 typedef struct HybridSource {
@@ -59,202 +123,99 @@ typedef struct HybridSource {
 } HybridSource;
 
 /* In home or the archive, whatever the fast tiers hold. */
-HybridSource hybrid_locate_below(BDRVHybridState *s, HybridSpan span);
-HybridSource hybrid_locate(BDRVHybridState *s, HybridSpan span);
+HybridSource hybrid_locate_below(HybridStack *s, HybridSpan span);
+HybridSource hybrid_locate(HybridStack *s, HybridSpan span);
 
-int coroutine_fn GRAPH_RDLOCK
-hybrid_co_read_io(BDRVHybridState *s, HybridIo io, HybridPurpose purpose);
-int coroutine_fn GRAPH_RDLOCK
-hybrid_co_read_blocks(BDRVHybridState *s, HybridSpan span, void *buf,
-                      HybridPurpose purpose);
-int coroutine_fn GRAPH_RDLOCK hybrid_co_read(BDRVHybridState *s, HybridIo io);
-int coroutine_fn GRAPH_RDLOCK
-hybrid_co_block_status(BlockDriverState *bs, HybridBlockStatusMode mode,
-                       int64_t offset, int64_t bytes, int64_t *pnum,
-                       int64_t *map, BlockDriverState **file);
-
-/* write.c */
-
-typedef int coroutine_fn
-HybridHomeChange(BDRVHybridState *s, HybridSpan span, void *opaque);
-
-/* Lets @change replace what the guest reads, at home; takes the range lock. */
-int coroutine_fn GRAPH_RDLOCK
-hybrid_co_change_home(BDRVHybridState *s, HybridSpan span,
-                      HybridHomeChange *change, void *opaque);
-
-/* Makes blocks zero or absent in every store. */
-int coroutine_fn GRAPH_RDLOCK
-hybrid_co_clear(BDRVHybridState *s, HybridSpan span, HybridRunKind kind,
-                bool release);
-
-int coroutine_fn GRAPH_RDLOCK hybrid_co_write(BDRVHybridState *s, HybridIo io);
-int coroutine_fn GRAPH_RDLOCK
-hybrid_co_zero(BDRVHybridState *s, uint64_t offset, uint64_t bytes,
-               bool release);
-
-/* Makes the guest's writes so far outlive a kill; see store/resume.h. */
-int coroutine_fn GRAPH_RDLOCK hybrid_co_note_writes(BDRVHybridState *s);
-int coroutine_fn GRAPH_RDLOCK hybrid_co_flush(BlockDriverState *bs);
-
-/* home.c: data in a store that is mapped by extents */
-
-typedef struct HybridHomeWrite {
-    bool vouch;             /* a flush may follow soon: spare it a sync */
-    bool tight;             /* its neighbours are compressed: no big pages */
-    unsigned expected;      /* further blocks to come in the same extent */
-    BlkdebugEvent event;
-} HybridHomeWrite;
-
-/* A block that @io covers only in part must be valid already. */
-int coroutine_fn GRAPH_RDLOCK
-hybrid_home_co_write(HybridStore *store, HybridIo io, HybridHomeWrite how);
-int coroutine_fn GRAPH_RDLOCK
-hybrid_home_co_clear(HybridStore *store, HybridSpan span, HybridRunKind kind,
-                     bool release);
-
-/* compress.c */
-
-/* These three do not need the image's lock. */
-HybridChunkCache *hybrid_chunk_cache_new(void);
-void hybrid_chunk_cache_free(HybridChunkCache *cache);
-void hybrid_chunk_cache_empty(HybridChunkCache *cache);
-
-/* Reads and decompresses a whole chunk; -EILSEQ means that it is damaged. */
-int coroutine_fn GRAPH_RDLOCK
-hybrid_co_load_chunk(HybridStore *store, const HybridChunk *chunk,
-                     uint8_t *data);
-
-/* Writes a compressed chunk for the mask @blocks, counted from @block. */
-int coroutine_fn GRAPH_RDLOCK
-hybrid_co_store_chunk(BDRVHybridState *s, HybridStore *store, uint64_t block,
-                      uint16_t blocks, const void *packed, size_t size);
-
-/* Writes a chunk of the disk to home, compressed if @chunk is. */
-int coroutine_fn GRAPH_RDLOCK
-hybrid_co_write_packed(BDRVHybridState *s, const HybridPackedChunk *chunk);
-
-/* @io, at the guest's offset, lies within the chunk. */
-int coroutine_fn GRAPH_RDLOCK
-hybrid_co_read_chunk(BDRVHybridState *s, HybridStore *store,
-                     const HybridChunk *chunk, HybridIo io,
-                     HybridPurpose purpose);
-int coroutine_fn GRAPH_RDLOCK
-hybrid_co_write_compressed(BDRVHybridState *s, HybridIo io);
-
-/* tier-read.c */
-
-/*
- * Reads slots from @slot on, and verifies them; @io has the guest's offset.
- * -EAGAIN means that the map has changed, and the blocks are elsewhere now.
- */
-int coroutine_fn GRAPH_RDLOCK
-hybrid_tier_co_read(HybridTier *tier, uint32_t slot, const uint32_t *checksums,
-                    HybridIo io);
-
-/* A slot has failed its checksum: -EAGAIN if the block is elsewhere too. */
-int hybrid_tier_bad_slot(HybridTier *tier, uint32_t index, uint64_t block,
-                         uint32_t checksum);
-
-/* tier-write.c */
-
-/* What a copy of @block would be on @tier; free if there is no call for one. */
-HybridSlotState hybrid_tier_copy_state(HybridTier *tier, uint64_t block);
-
-/*
- * Puts @span, of at most an extent's length, on a tier, from a private buffer.
- * With a @watch these are copies; without, the guest's writes under its lock.
- */
-int coroutine_fn GRAPH_RDLOCK
-hybrid_tier_co_put(HybridTier *tier, HybridSpan span, const uint8_t *data,
-                   const HybridLock *watch);
-
-/* evict.c */
-
-/* The blocks of data that a fast tier can hold. */
-uint64_t hybrid_tier_capacity(const HybridTier *tier);
-bool hybrid_tier_is_short_of_room(const HybridTier *tier);
-
-/* Evicts and commits, to have @wanted free slots and the usual slack. */
-int coroutine_fn GRAPH_RDLOCK
-hybrid_tier_co_make_room(HybridTier *tier, uint64_t wanted);
-
-/* The same for the mover, which has time to pass victims down a tier. */
-int coroutine_fn GRAPH_RDLOCK
-hybrid_tier_co_clear_room(HybridTier *tier, uint64_t wanted);
-
-HybridKeepFunc hybrid_slot_must_stay;
-
-/* Something has happened that may make slots evictable again. */
-void hybrid_tier_reconsider(HybridTier *tier);
-
-/* Turns current slots of @span into previous versions, up to @state. */
-void hybrid_tier_supersede(HybridTier *tier, HybridSpan span,
-                           HybridSlotState state);
-
-/* Removes every slot whose state is in the mask @states. */
-void hybrid_tier_drop(HybridTier *tier, unsigned states);
-
-/* failure.c */
-
-/* Takes a tier out of use.  Called without the image's lock. */
-void hybrid_tier_fail(HybridTier *tier, int error, const char *action);
-
-/* Commits, and takes the tier out of use if that fails through its fault. */
-int coroutine_fn GRAPH_RDLOCK
-hybrid_tier_co_commit(HybridTier *tier, uint64_t ticket);
-int coroutine_fn GRAPH_RDLOCK hybrid_tier_co_commit_changes(HybridTier *tier);
-
-/* Rule 2: to be called before @span changes at home. */
-int coroutine_fn GRAPH_RDLOCK
-hybrid_co_barrier(BDRVHybridState *s, HybridSpan span);
-
-/* Brings the data of a failed writer home, and disowns it. */
-int coroutine_fn GRAPH_RDLOCK hybrid_co_rescue_writer(BDRVHybridState *s);
-
-/* Makes the guest's writes up to @ticket durable, there or else at home. */
-int coroutine_fn GRAPH_RDLOCK
-hybrid_co_flush_writer(HybridTier *writer, uint64_t ticket);
-
-/* base.c */
+/* The same without the copies, which say nothing new about this layer. */
+HybridSource hybrid_locate_original(HybridStack *s, HybridSpan span);
 
 /* Drops the tiers' copies from the base if it may have changed. */
-void GRAPH_RDLOCK hybrid_base_check(BDRVHybridState *s);
+void GRAPH_RDLOCK hybrid_check_base(HybridStack *s);
 
-/* The same for the mover, which leaves them be until a base is attached. */
-void GRAPH_RDLOCK hybrid_base_check_if_attached(BDRVHybridState *s);
+/* Starting and stopping to write */
 
-/* These two do not need the image's lock.  NULL unless @bs is sealed. */
-const uint8_t *hybrid_content_id(BlockDriverState *bs);
-bool GRAPH_RDLOCK hybrid_base_verify(BDRVHybridState *s, Error **errp);
+/* The tier that takes the guest's writes, or NULL. */
+HybridTier *hybrid_writer(HybridStack *s);
+void GRAPH_RDLOCK hybrid_choose_writer(HybridStack *s);
+void hybrid_dismiss_if_writer(HybridTier *tier);
 
+/* Home's superblock is durable, with the writer needed if it is @writing. */
+void hybrid_links_renewed(HybridStack *s, bool writing);
+
+/* Warming an empty tier up from the hottest blocks of the last writer */
+void hybrid_take_popular_set(HybridStack *s);
+void hybrid_leave_popular_set(HybridStack *s);
+
+/* Ends the jobs, which have stopped running; @save finishes what is cheap. */
+void coroutine_fn GRAPH_RDLOCK hybrid_co_end_jobs(HybridStack *s, bool save);
+
+/* Returns when no block is dirty; the guest should not be writing. */
+int coroutine_fn GRAPH_RDLOCK hybrid_co_write_back_all(HybridStack *s);
+int coroutine_fn GRAPH_RDLOCK hybrid_co_recall_all(HybridStack *s);
+int coroutine_fn GRAPH_RDLOCK hybrid_co_commit_everything(HybridStack *s);
+
+/* Has everything written back.  The second is false after an error too. */
+void hybrid_complete_home(HybridStack *s);
+bool hybrid_is_completing_home(HybridStack *s);
+bool hybrid_archive_is_empty(HybridStack *s);
+
+/* Changing the tiers: jobs empty them, and the caller then switches over. */
+
+/* What has been asked of a tier and is not done yet. */
+typedef struct HybridChange {
+    enum {
+        HYBRID_CHANGE_NONE,
+        HYBRID_CHANGE_REMOVE,
+        HYBRID_CHANGE_SHRINK,
+        HYBRID_CHANGE_AFRESH,   /* empty it, and format it at another size */
+    } kind;
+    bool delete_file;
+    uint64_t size;
+    uint64_t log_from;      /* not 0: the log must not start before this */
+    bool needs_write_back;  /* dirty blocks are in the way, and cannot move */
+} HybridChange;
+
+HybridChange *hybrid_change(HybridTier *tier);
+
+/* Replaces what was asked of a tier before. */
+void hybrid_change_begin(HybridTier *tier, HybridChange change);
+bool hybrid_begin_shrinking(HybridTier *tier, uint64_t size, Error **errp);
+
+/* After a change of the write mode, and before the next three. */
+void hybrid_changes_poll(HybridStack *s);
+bool hybrid_changes_are_awaited(HybridStack *s);
+bool hybrid_roles_are_ready(HybridStack *s);
+bool hybrid_change_is_ready(HybridTier *tier);
+
+/* The node is drained, and all that the tier holds lies below @size. */
 int coroutine_fn GRAPH_RDLOCK
-hybrid_base_co_read(BDRVHybridState *s, HybridIo io);
+hybrid_tier_co_set_size(HybridTier *tier, uint64_t size, Error **errp);
+int coroutine_fn GRAPH_RDLOCK
+hybrid_co_set_codec(HybridStack *s, uint8_t codec, Error **errp);
 
-/* pins.c */
+/* Pins and status */
 
-const char *hybrid_pins_load(BDRVHybridState *s);
-void hybrid_pins_destroy(BDRVHybridState *s);
+void hybrid_pins_forget(HybridStack *s, HybridSpan span);
+const HybridBoot *hybrid_stack_boot(HybridStack *s);
+HybridBootStatus *hybrid_boot_status(const HybridStack *s);
+const char *hybrid_archive_error(HybridStack *s);
+void hybrid_stack_describe(HybridStack *s, HybridStatus *status);
 
-/* After a change to the options, the tiers or the pins. */
-void hybrid_pins_update(BDRVHybridState *s);
-void hybrid_pins_forget(BDRVHybridState *s, HybridSpan span);
-bool hybrid_is_pinned(const BDRVHybridState *s, uint64_t block);
-
-/* Names the pin tier for pinned blocks that it lacks; true if there is one. */
-bool hybrid_pins_claim(BDRVHybridState *s, HybridSpan span, uint8_t *levels);
-uint64_t hybrid_pinned_blocks(const BDRVHybridState *s);
-void hybrid_pins_poll(BDRVHybridState *s);
-void hybrid_pins_end_boot(BDRVHybridState *s, HybridBootEnding ending);
-bool hybrid_require_writing(BDRVHybridState *s, Error **errp);
-HybridBootStatus *hybrid_boot_status(const BDRVHybridState *s);
-
-/* These serve HybridControl, and take the image's lock themselves. */
+/* These serve HybridControl. */
 bool hybrid_control_boot_begin(BlockDriverState *bs, Error **errp);
 void hybrid_control_boot_end(BlockDriverState *bs);
 bool hybrid_control_pin(BlockDriverState *bs, int64_t offset, int64_t length,
                         bool pin, Error **errp);
 void hybrid_control_guest_reset(BlockDriverState *bs);
 void hybrid_control_guest_running(BlockDriverState *bs, bool running);
+bool hybrid_control_promote(BlockDriverState *bs, int64_t offset,
+                            int64_t length, const HybridTierName *name,
+                            Error **errp);
+bool hybrid_control_demote(BlockDriverState *bs, int64_t offset, int64_t length,
+                           Error **errp);
+bool hybrid_control_compact(BlockDriverState *bs, Error **errp);
+bool hybrid_control_hand_over(BlockDriverState *bs, bool begin);
+HybridMap *hybrid_control_map(BlockDriverState *bs, int64_t offset,
+                              int64_t length, int64_t cells, Error **errp);
 
 #endif

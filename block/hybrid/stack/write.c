@@ -5,9 +5,8 @@
 
 #include "qemu/osdep.h"
 #include "qemu/memalign.h"
-#include "block/hybrid/mover/mover.h"
+#include "block/hybrid/stack/private.h"
 #include "block/hybrid/stack/readaround.h"
-#include "block/hybrid/stack/stack.h"
 #include "trace.h"
 
 /* Past this, the guest waits for the commit that the mover has not made. */
@@ -28,30 +27,30 @@ typedef struct WriteRequest {
     uint8_t room[2 * HYBRID_BLOCK_SIZE];    /* for one aligned block */
 } WriteRequest;
 
-/* Returns with the image's lock. */
+/* Returns with the stores' mutex. */
 static void coroutine_fn
-co_begin_change(BDRVHybridState *s, HybridLock *lock, HybridSpan span)
+co_begin_change(HybridStack *s, HybridLock *lock, HybridSpan span)
 {
     qemu_mutex_lock(&s->lock);
     hybrid_co_lock(s, lock, span, HYBRID_LOCK_WRITE);
-    assert(hybrid_is_writing(s));
-    hybrid_mover_note_request(s);
+    assert(is_writing(s));
+    note_request(s);
 }
 
-/* Called with the image's lock, which it drops. */
-static int coroutine_fn GRAPH_RDLOCK co_end_change(BDRVHybridState *s, int ret)
+/* Called with the stores' mutex, which it drops. */
+static int coroutine_fn GRAPH_RDLOCK co_end_change(HybridStack *s, int ret)
 {
     uint64_t changes = s->home.log.changes;
     HybridTier *behind = NULL;
 
     HYBRID_FOREACH_FAST(tier, s) {
         if (tier->store.log.changes >= HYBRID_COMMIT_CHANGES) {
-            hybrid_mover_wake(s, HYBRID_LANE_FAST);
+            hybrid_want(s, HYBRID_WANT_FAST);
             behind = tier->store.log.changes >= MAX_CHANGES ? tier : behind;
         }
     }
     if (changes >= HYBRID_COMMIT_CHANGES) {
-        hybrid_mover_wake(s, HYBRID_LANE_SLOW);
+        hybrid_want(s, HYBRID_WANT_SLOW);
     }
     hybrid_co_grant_turn(s);
     qemu_mutex_unlock(&s->lock);
@@ -64,7 +63,7 @@ static int coroutine_fn GRAPH_RDLOCK co_end_change(BDRVHybridState *s, int ret)
            hybrid_store_co_commit_changes(&s->home) : ret;
 }
 
-static void supersede_dirty(BDRVHybridState *s, HybridSpan span)
+static void supersede_dirty(HybridStack *s, HybridSpan span)
 {
     HybridStore *writer = &s->writer->store;
     uint64_t dirty = hybrid_tier_dirty(s->writer);
@@ -78,7 +77,7 @@ static void supersede_dirty(BDRVHybridState *s, HybridSpan span)
 
 /* The caller holds the write lock on @span. */
 static int coroutine_fn GRAPH_RDLOCK
-co_write_around_tiers(BDRVHybridState *s, HybridSpan span,
+co_write_around_tiers(HybridStack *s, HybridSpan span,
                       HybridHomeChange *change, void *opaque)
 {
     bool has_tiers = s->has_fast_tier ||
@@ -100,7 +99,7 @@ co_write_around_tiers(BDRVHybridState *s, HybridSpan span,
     }
 
     QEMU_LOCK_GUARD(&s->lock);
-    s->slow_io++;
+    s->board.slow.requests++;
     s->home.guest_ticket = s->home.log.ticket;
     if (ret == 0 && hybrid_tier_dirty(s->writer)) {
         supersede_dirty(s, span);
@@ -111,7 +110,7 @@ co_write_around_tiers(BDRVHybridState *s, HybridSpan span,
     return ret;
 }
 
-int coroutine_fn hybrid_co_change_home(BDRVHybridState *s, HybridSpan span,
+int coroutine_fn hybrid_co_change_home(HybridStack *s, HybridSpan span,
                                        HybridHomeChange *change, void *opaque)
 {
     HybridLock lock;
@@ -126,7 +125,7 @@ int coroutine_fn hybrid_co_change_home(BDRVHybridState *s, HybridSpan span,
     return co_end_change(s, ret);
 }
 
-static bool has_pins(BDRVHybridState *s, HybridSpan span)
+static bool has_pins(HybridStack *s, HybridSpan span)
 {
     for (uint64_t i = 0; i < span.count; i++) {
         if (hybrid_is_pinned(s, span.block + i)) {
@@ -136,18 +135,19 @@ static bool has_pins(BDRVHybridState *s, HybridSpan span)
     return false;
 }
 
-static HybridWriteGain gain_of(BDRVHybridState *s, HybridTier *tier)
+static HybridWriteGain gain_of(HybridStack *s, HybridTier *tier)
 {
     /* While home is being completed, no new work is made for the mover. */
     if (tier != s->writer || s->writer_leaves ||
-        ((s->mover.want_complete || s->mover.handing_over) &&
-         !s->mover.error)) {
+        ((s->want_complete || s->handing_over) &&
+         !s->board.error)) {
         return HYBRID_GAIN_NONE;
     }
-    return hybrid_mover_is_behind(s) ? HYBRID_GAIN_LITTLE : HYBRID_GAIN_SEEK;
+    return hybrid_write_back_is_behind(s) ? HYBRID_GAIN_LITTLE :
+                                            HYBRID_GAIN_SEEK;
 }
 
-static void route(BDRVHybridState *s, WriteRequest *req)
+static void route(HybridStack *s, WriteRequest *req)
 {
     HybridTier *tier = s->writer ? s->writer : s->pin_tier;
     HybridWriteGain gain = gain_of(s, tier);
@@ -165,7 +165,7 @@ static void route(BDRVHybridState *s, WriteRequest *req)
     }
 }
 
-static bool is_only_at_home(BDRVHybridState *s, uint64_t block)
+static bool is_only_at_home(HybridStack *s, uint64_t block)
 {
     HybridSource source = hybrid_locate(s, (HybridSpan) { block, 1 });
 
@@ -173,7 +173,7 @@ static bool is_only_at_home(BDRVHybridState *s, uint64_t block)
            !source.tier;
 }
 
-static bool needs_whole_blocks(BDRVHybridState *s, const WriteRequest *req)
+static bool needs_whole_blocks(HybridStack *s, const WriteRequest *req)
 {
     return req->tier || req->keep_copy ||
            (req->io.offset % HYBRID_BLOCK_SIZE &&
@@ -183,7 +183,7 @@ static bool needs_whole_blocks(BDRVHybridState *s, const WriteRequest *req)
 }
 
 static int coroutine_fn GRAPH_RDLOCK
-co_copy_whole_blocks(BDRVHybridState *s, WriteRequest *req)
+co_copy_whole_blocks(HybridStack *s, WriteRequest *req)
 {
     uint64_t last = req->span.count - 1;
     size_t head = req->io.offset % HYBRID_BLOCK_SIZE;
@@ -216,7 +216,7 @@ co_copy_whole_blocks(BDRVHybridState *s, WriteRequest *req)
 }
 
 static int coroutine_fn GRAPH_RDLOCK
-co_write_home(BDRVHybridState *s, HybridSpan span, void *opaque)
+co_write_home(HybridStack *s, HybridSpan span, void *opaque)
 {
     WriteRequest *req = opaque;
     HybridIo io = req->io;
@@ -250,7 +250,8 @@ co_write_tier(WriteRequest *req, HybridSpan *span)
             ret = hybrid_tier_co_put(req->tier, part, data, NULL);
         }
         if (ret < 0) {
-            trace_hybrid_spill(req->tier->s, span->block, span->count, ret);
+            trace_hybrid_spill(stack_of(req->tier), span->block, span->count,
+                               ret);
             return;
         }
         span->block += part.count;
@@ -259,7 +260,7 @@ co_write_tier(WriteRequest *req, HybridSpan *span)
 }
 
 static int coroutine_fn GRAPH_RDLOCK
-co_write_window(BDRVHybridState *s, HybridIo io)
+co_write_window(HybridStack *s, HybridIo io)
 {
     QEMU_UNINITIALIZED WriteRequest req;
     HybridSpan rest = hybrid_io_span(io);
@@ -275,7 +276,7 @@ co_write_window(BDRVHybridState *s, HybridIo io)
     hybrid_boot_record(&s->pins.boot, req.span, true);
     hybrid_archive_note_use(s, req.span);
     if (s->has_fast_tier) {
-        hybrid_base_check(s);
+        hybrid_check_base(s);
         route(s, &req);
     }
     whole = needs_whole_blocks(s, &req);
@@ -308,20 +309,20 @@ co_write_window(BDRVHybridState *s, HybridIo io)
 
 /* A device that seems full may have room once it is compacted. */
 static int coroutine_fn GRAPH_RDLOCK
-co_write_or_squeeze(BDRVHybridState *s, HybridIo io)
+co_write_or_squeeze(HybridStack *s, HybridIo io)
 {
     for (unsigned tries = 1;; tries++) {
-        unsigned ran_out = qatomic_read(&s->home.ran_out);
+        unsigned ran_out = hybrid_store_shortages(&s->home);
         int ret = co_write_window(s, io);
 
-        if (ret != -ENOSPC || ran_out == qatomic_read(&s->home.ran_out) ||
+        if (ret != -ENOSPC || ran_out == hybrid_store_shortages(&s->home) ||
             tries == MAX_TRIES || !hybrid_co_squeeze_home(s)) {
             return ret;
         }
     }
 }
 
-int coroutine_fn hybrid_co_write(BDRVHybridState *s, HybridIo io)
+int coroutine_fn hybrid_co_write(HybridStack *s, HybridIo io)
 {
     int ret = 0;
 
@@ -339,7 +340,7 @@ typedef struct Clearing {
 } Clearing;
 
 static int coroutine_fn GRAPH_RDLOCK
-co_clear_home(BDRVHybridState *s, HybridSpan span, void *opaque)
+co_clear_home(HybridStack *s, HybridSpan span, void *opaque)
 {
     Clearing *clearing = opaque;
     int ret = clearing->kind == HYBRID_RUN_ABSENT ?
@@ -364,7 +365,7 @@ static void give_back_version(HybridSlots *map, uint32_t slot, void *opaque)
 }
 
 static int coroutine_fn GRAPH_RDLOCK
-co_clear(BDRVHybridState *s, HybridSpan span, HybridRunKind kind, bool release)
+co_clear(HybridStack *s, HybridSpan span, HybridRunKind kind, bool release)
 {
     Clearing clearing = { kind, release };
     HybridLock lock;
@@ -385,26 +386,26 @@ co_clear(BDRVHybridState *s, HybridSpan span, HybridRunKind kind, bool release)
     return co_end_change(s, ret);
 }
 
-int coroutine_fn hybrid_co_clear(BDRVHybridState *s, HybridSpan span,
+int coroutine_fn hybrid_co_clear(HybridStack *s, HybridSpan span,
                                  HybridRunKind kind, bool release)
 {
     /* What is on its way to the archive would show through afterwards. */
     if (kind == HYBRID_RUN_ABSENT) {
-        QEMU_LOCK_GUARD(&s->mover.write_back_lock);
+        QEMU_LOCK_GUARD(&s->write_back_lock);
         return co_clear(s, span, kind, release);
     }
     return co_clear(s, span, kind, release);
 }
 
 /* The last block of the disk may be short. */
-static bool is_whole_blocks(BDRVHybridState *s, uint64_t offset, uint64_t bytes)
+static bool is_whole_blocks(HybridStack *s, uint64_t offset, uint64_t bytes)
 {
     return QEMU_IS_ALIGNED(offset, HYBRID_BLOCK_SIZE) &&
            (QEMU_IS_ALIGNED(bytes, HYBRID_BLOCK_SIZE) ||
-            offset + bytes >= hybrid_disk_size(s));
+            offset + bytes >= disk_size(s));
 }
 
-int coroutine_fn hybrid_co_zero(BDRVHybridState *s, uint64_t offset,
+int coroutine_fn hybrid_co_zero(HybridStack *s, uint64_t offset,
                                 uint64_t bytes, bool release)
 {
     HybridSpan span = hybrid_span(offset, bytes);
@@ -419,8 +420,8 @@ int coroutine_fn hybrid_co_zero(BDRVHybridState *s, uint64_t offset,
            0 : -ENOTSUP;
 }
 
-/* Called with the image's lock, which it drops meanwhile. */
-static int coroutine_fn GRAPH_RDLOCK co_commit_writes(BDRVHybridState *s)
+/* Called with the stores' mutex, which it drops meanwhile. */
+static int coroutine_fn GRAPH_RDLOCK co_commit_writes(HybridStack *s)
 {
     HybridTier *writer = s->writer;
     uint64_t writer_ticket = writer ? writer->store.guest_ticket : 0;
@@ -437,7 +438,7 @@ static int coroutine_fn GRAPH_RDLOCK co_commit_writes(BDRVHybridState *s)
 
     qemu_mutex_lock(&s->lock);
     if (s->home.to_punch->len || (writer && writer->store.to_punch->len)) {
-        hybrid_mover_wake_all(s);
+        hybrid_want(s, HYBRID_WANT_ALL);
     }
     return ret;
 }
@@ -448,7 +449,7 @@ static bool note_writes_to(HybridStore *store)
            hybrid_store_note(store);
 }
 
-int coroutine_fn hybrid_co_note_writes(BDRVHybridState *s)
+int coroutine_fn hybrid_co_note_writes(HybridStack *s)
 {
     QEMU_LOCK_GUARD(&s->lock);
     if (!s->home.log.notes ||
@@ -461,10 +462,10 @@ int coroutine_fn hybrid_co_note_writes(BDRVHybridState *s)
 
 int coroutine_fn hybrid_co_flush(BlockDriverState *bs)
 {
-    BDRVHybridState *s = bs->opaque;
+    HybridStack *s = stack_at(bs);
 
     QEMU_LOCK_GUARD(&s->lock);
-    if (!hybrid_is_writing(s)) {
+    if (!is_writing(s)) {
         return 0;
     }
     s->guest.syncs++;

@@ -11,7 +11,7 @@
 #include "qemu/error-report.h"
 #include "qemu/memalign.h"
 #include "qobject/qdict.h"
-#include "block/hybrid/store/store.h"
+#include "block/hybrid/store/private.h"
 
 #define LEASE_NS    NANOSECONDS_PER_SECOND
 
@@ -33,7 +33,7 @@ static bool is_ours(HybridStore *store, const HybridSuper *found)
     QEMU_LOCK_GUARD(store->lock);
     return !memcmp(found->image_id, store->super.image_id, HYBRID_ID_SIZE) &&
            found->generation <= MAX(store->super.generation,
-                                    store->tried_generation);
+                                    store->own->tried_generation);
 }
 
 /* The caller holds the fence lock. */
@@ -44,7 +44,7 @@ static int coroutine_fn GRAPH_RDLOCK co_renew_lease(HybridStore *store)
         qemu_blockalign(hybrid_store_child(store)->bs, HYBRID_SUPER_AREA);
     g_autofree HybridSuper *found = g_new(HybridSuper, 1);
     unsigned replicas;
-    int ret = store->fenced ? -EBUSY :
+    int ret = store->own->fenced ? -EBUSY :
               hybrid_store_co_read_buf(store, 0, HYBRID_SUPER_AREA, area,
                                        BLKDBG_REFTABLE_LOAD);
 
@@ -52,10 +52,10 @@ static int coroutine_fn GRAPH_RDLOCK co_renew_lease(HybridStore *store)
         return ret;
     }
     if (hybrid_super_decode(found, area, &replicas) || is_ours(store, found)) {
-        qatomic_set_i64(&store->lease_end_ns, now + LEASE_NS);
+        qatomic_set_i64(&store->own->lease_end_ns, now + LEASE_NS);
         return 0;
     }
-    qatomic_set(&store->fenced, true);
+    qatomic_set(&store->own->fenced, true);
     error_report("'%s' has been taken over by another writer; this one has "
                  "stopped writing to it", hybrid_store_name(store));
     return -EBUSY;
@@ -64,18 +64,18 @@ static int coroutine_fn GRAPH_RDLOCK co_renew_lease(HybridStore *store)
 int coroutine_fn hybrid_store_co_fence(HybridStore *store)
 {
     if (!needs_lease(store)) {
-        qatomic_set_i64(&store->lease_end_ns, 0);
+        qatomic_set_i64(&store->own->lease_end_ns, 0);
         return 0;
     }
-    QEMU_LOCK_GUARD(&store->fence_lock);
+    QEMU_LOCK_GUARD(&store->own->fence_lock);
     return co_renew_lease(store);
 }
 
 static bool lease_holds(HybridStore *store)
 {
-    int64_t end = qatomic_read_i64(&store->lease_end_ns);
+    int64_t end = qatomic_read_i64(&store->own->lease_end_ns);
 
-    return !qatomic_read(&store->fenced) &&
+    return !qatomic_read(&store->own->fenced) &&
            (!end || qemu_clock_get_ns(QEMU_CLOCK_REALTIME) < end);
 }
 
@@ -84,7 +84,7 @@ int coroutine_fn hybrid_store_co_check_lease(HybridStore *store)
     if (likely(lease_holds(store))) {
         return 0;
     }
-    QEMU_LOCK_GUARD(&store->fence_lock);
+    QEMU_LOCK_GUARD(&store->own->fence_lock);
     return lease_holds(store) ? 0 : co_renew_lease(store);
 }
 
@@ -98,7 +98,7 @@ co_load_again(HybridStore *store, HybridStore *again)
         ret = hybrid_store_co_load(again, HYBRID_LOAD_WHOLE, NULL);
     }
     if (ret == -EILSEQ || (ret == 0 && again->log.end != store->log.end)) {
-        qatomic_set(&store->fenced, true);
+        qatomic_set(&store->own->fenced, true);
         ret = -EBUSY;
     }
     return ret;
@@ -110,7 +110,7 @@ int coroutine_fn hybrid_store_co_take_over(HybridStore *store)
     int ret;
 
     if (!needs_lease(store) || !(store->super.flags & HYBRID_STORE_OPEN) ||
-        store->has_synced || store->damage) {
+        store->own->has_synced || store->damage) {
         return 0;
     }
 
@@ -124,9 +124,10 @@ int coroutine_fn hybrid_store_co_take_over(HybridStore *store)
         again->resume = NULL;
 
         /* It is one file: a sync that failed there has failed here. */
-        store->sync_error = store->sync_error ?: again->sync_error;
+        store->own->sync_error = store->own->sync_error ?:
+                                 again->own->sync_error;
         QEMU_LOCK_GUARD(store->lock);
-        store->tried_generation = again->tried_generation;
+        store->own->tried_generation = again->own->tried_generation;
         store->super.generation = again->super.generation;
     }
     hybrid_store_unload(again);
@@ -137,6 +138,6 @@ int coroutine_fn hybrid_store_co_take_over(HybridStore *store)
     if (ret == 0) {
         ret = co_load_again(store, again);
     }
-    hybrid_store_unload(again);
+    hybrid_store_destroy(again);
     return ret;
 }

@@ -7,18 +7,18 @@
  */
 
 #include "qemu/osdep.h"
-#include "block/hybrid/store/store.h"
+#include "block/hybrid/store/private.h"
 
 void coroutine_fn hybrid_store_co_pass_gate(HybridStore *store, HybridIo io)
 {
     bool within;
 
     WITH_QEMU_LOCK_GUARD(store->lock) {
-        within = hybrid_spans_overlap(store->gate, hybrid_io_span(io));
+        within = hybrid_spans_overlap(store->own->gate, hybrid_io_span(io));
     }
     if (within) {
-        qemu_co_mutex_lock(&store->punch_lock);
-        qemu_co_mutex_unlock(&store->punch_lock);
+        qemu_co_mutex_lock(&store->own->punch_lock);
+        qemu_co_mutex_unlock(&store->own->punch_lock);
     }
 }
 
@@ -26,9 +26,9 @@ static void set_gate(HybridStore *store, HybridSpan masters)
 {
     unsigned per_master = hybrid_log_master_frames(&store->log);
 
-    store->gate = (HybridSpan) { masters.block * per_master,
+    store->own->gate = (HybridSpan) { masters.block * per_master,
                                  masters.count * per_master };
-    qatomic_set(&store->gated, masters.count > 0);
+    qatomic_set(&store->own->gated, masters.count > 0);
 }
 
 /* Unless @always, the end stays if nothing there has been freed. */
@@ -72,7 +72,7 @@ void coroutine_fn hybrid_store_co_give_back(HybridStore *store, bool all)
     if (hybrid_store_co_fence(store) < 0) {
         return;
     }
-    QEMU_LOCK_GUARD(&store->punch_lock);
+    QEMU_LOCK_GUARD(&store->own->punch_lock);
     co_shorten(store, all);
     length = bdrv_co_getlength(child->bs);
 

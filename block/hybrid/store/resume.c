@@ -1,13 +1,17 @@
 /* SPDX-License-Identifier: GPL-2.0-or-later */
 /*
  * The resume file, which lets a process go on where a killed one stopped
+ *
+ * The host's page cache keeps the data of a killed process.  This file, mapped,
+ * keeps the notes of home and the writer (see hybrid/notes.h).  They count only
+ * in the same boot of the host, and while nobody else has written to the image.
  */
 
 #include "qemu/osdep.h"
 #include "hybrid/notes.h"
 #include "qapi/error.h"
 #include "qemu/cutils.h"
-#include "block/hybrid/store/resume.h"
+#include "block/hybrid/store/private.h"
 
 #define MAGIC           "HYBRESM1"
 #define BOOT_ID_PATH    "/proc/sys/kernel/random/boot_id"
@@ -209,7 +213,7 @@ void hybrid_resume_keep(HybridResume *resume, HybridStore *home,
             hybrid_notes_stop(&resume->kept[i]->log);
         }
         spoiled |= stores[i] &&
-                   (stores[i]->sync_error || stores[i]->log.sealed ||
+                   (stores[i]->own->sync_error || stores[i]->log.sealed ||
                     stores[i]->log.carried ||
                     !hybrid_survives_kill(hybrid_store_child(stores[i])->bs));
     }

@@ -11,7 +11,7 @@
 #include "hybrid/notes.h"
 #include "qemu/error-report.h"
 #include "qemu/memalign.h"
-#include "block/hybrid/store/resume.h"
+#include "block/hybrid/store/private.h"
 #include "trace.h"
 
 #define HOME_MARK HYBRID_SECTION_ID(HYBRID_SECTION_HOME_MARK, 0)
@@ -35,11 +35,12 @@ hybrid_store_co_write(HybridStore *store, HybridIo io, BlkdebugEvent event)
         return ret;
     }
     /* The device may have been made larger since. */
-    if (store->fixed_length && io.offset + io.bytes > store->fixed_length &&
+    if (store->own->fixed_length &&
+        io.offset + io.bytes > store->own->fixed_length &&
         io.offset + io.bytes > hybrid_store_co_length(store)) {
         return -ENOSPC;
     }
-    if (unlikely(qatomic_read(&store->gated))) {
+    if (unlikely(qatomic_read(&store->own->gated))) {
         hybrid_store_co_pass_gate(store, io);
     }
     stat64_add(&store->io.writes, 1);
@@ -74,22 +75,22 @@ hybrid_store_co_write_buf(HybridStore *store, uint64_t offset, size_t bytes,
 
 static int coroutine_fn GRAPH_RDLOCK co_sync(HybridStore *store)
 {
-    if (qatomic_read(&store->fenced)) {
+    if (qatomic_read(&store->own->fenced)) {
         return -EBUSY;
     }
-    if (!store->sync_error) {
+    if (!store->own->sync_error) {
         stat64_add(&store->io.syncs, 1);
-        store->sync_error = bdrv_co_flush(hybrid_store_child(store)->bs);
-        store->has_synced |= !store->sync_error;
-        if (store->sync_error) {
+        store->own->sync_error = bdrv_co_flush(hybrid_store_child(store)->bs);
+        store->own->has_synced |= !store->own->sync_error;
+        if (store->own->sync_error) {
             hybrid_resume_spoil(store->resume);
             error_report("Could not sync '%s': %s; the host may have dropped "
                          "writes to it, so no later sync of it will count",
                          hybrid_store_name(store),
-                         strerror(-store->sync_error));
+                         strerror(-store->own->sync_error));
         }
     }
-    return store->sync_error;
+    return store->own->sync_error;
 }
 
 /* Writes the next generation of the superblock, and syncs. */
@@ -101,7 +102,7 @@ static int coroutine_fn GRAPH_RDLOCK co_put_super(HybridStore *store)
     size_t size;
 
     /* With the next generation tried, a newcomer's would pass for ours. */
-    int ret = store->sync_error ?: hybrid_store_co_fence(store);
+    int ret = store->own->sync_error ?: hybrid_store_co_fence(store);
 
     if (ret < 0) {
         return ret;
@@ -110,10 +111,10 @@ static int coroutine_fn GRAPH_RDLOCK co_put_super(HybridStore *store)
     *super = store->super;
     super->generation++;
     hybrid_log_describe(&store->log, super);
-    if (store->has_synced) {
+    if (store->own->has_synced) {
         super->log_durable = store->log.end;
     }
-    store->tried_generation = super->generation;
+    store->own->tried_generation = super->generation;
     qemu_mutex_unlock(store->lock);
     size = hybrid_super_encode(super, buf);
     hybrid_resume_note_super(store, super->generation);
@@ -128,7 +129,7 @@ static int coroutine_fn GRAPH_RDLOCK co_put_super(HybridStore *store)
          * so the copy about to be overwritten may be the only durable one.
          */
         if (ret == 0 &&
-            (!store->has_synced || i == HYBRID_SUPER_REPLICAS - 1)) {
+            (!store->own->has_synced || i == HYBRID_SUPER_REPLICAS - 1)) {
             ret = co_sync(store);
         }
     }
@@ -147,8 +148,29 @@ static int coroutine_fn GRAPH_RDLOCK co_put_super(HybridStore *store)
 
 int coroutine_fn hybrid_store_co_write_super(HybridStore *store)
 {
-    QEMU_LOCK_GUARD(&store->commit_lock);
-    return co_put_super(store);
+    int ret;
+
+    QEMU_LOCK_GUARD(&store->own->commit_lock);
+    ret = co_put_super(store);
+    if (ret < 0) {
+        qatomic_set(&store->own->commit_error, ret);
+    }
+    return ret;
+}
+
+int hybrid_store_write_error(HybridStore *store)
+{
+    return qatomic_read(&store->own->commit_error);
+}
+
+int hybrid_store_sync_error(HybridStore *store)
+{
+    return qatomic_read(&store->own->sync_error);
+}
+
+bool hybrid_store_has_synced(HybridStore *store)
+{
+    return store->own->has_synced;
 }
 
 /* The chain of master blocks changes only under the commit lock. */
@@ -201,7 +223,7 @@ static bool carries_super(const HybridStore *store)
     unsigned per_master = hybrid_log_master_frames(log);
 
     return log->savepoint == HYBRID_SAVEPOINT_DURABLE ||
-           (store->has_synced && !store->damage &&
+           (store->own->has_synced && !store->damage &&
             log->end / per_master > store->super.log_durable / per_master);
 }
 
@@ -209,7 +231,7 @@ static int coroutine_fn GRAPH_RDLOCK co_write_sealed(HybridStore *store)
 {
     HybridLog *log = &store->log;
     bool with_super = carries_super(store);
-    int ret = store->sync_error;
+    int ret = store->own->sync_error;
 
     trace_hybrid_commit(store, log->sealed->ticket, log->sealed->frames->len,
                         log->sealed->sync_first);
@@ -230,7 +252,7 @@ static int coroutine_fn GRAPH_RDLOCK co_write_sealed(HybridStore *store)
     if (ret == 0) {
         finish_commit(store);
     }
-    qatomic_set(&store->commit_error, ret);
+    qatomic_set(&store->own->commit_error, ret);
     return ret;
 }
 
@@ -287,11 +309,12 @@ static int coroutine_fn GRAPH_RDLOCK co_commit_once(HybridStore *store)
                 hybrid_notes_give_up(&store->log);
             }
             hybrid_log_seal(&store->log);
-            store->sealed_home_ticket = store->home_ticket;
+            store->own->sealed_home_ticket = store->home_ticket;
         }
     }
     if (store->home) {
-        ret = hybrid_store_co_commit(store->home, store->sealed_home_ticket);
+        ret = hybrid_store_co_commit(store->home,
+                                     store->own->sealed_home_ticket);
     }
     return ret < 0 ? ret : co_write_sealed(store);
 }
@@ -309,11 +332,11 @@ int coroutine_fn hybrid_store_co_commit(HybridStore *store, uint64_t ticket)
     if (is_durable(store, ticket)) {
         return 0;
     }
-    qemu_co_mutex_lock(&store->commit_lock);
+    qemu_co_mutex_lock(&store->own->commit_lock);
     while (ret == 0 && store->log.durable_ticket < ticket) {
         ret = co_commit_once(store);
     }
-    qemu_co_mutex_unlock(&store->commit_lock);
+    qemu_co_mutex_unlock(&store->own->commit_lock);
     return ret;
 }
 
@@ -351,7 +374,7 @@ void coroutine_fn hybrid_store_co_punch(HybridStore *store)
     g_autoptr(GArray) places = NULL;
     const HybridPlace *place;
 
-    QEMU_LOCK_GUARD(&store->punch_lock);
+    QEMU_LOCK_GUARD(&store->own->punch_lock);
     qemu_mutex_lock(store->lock);
     places = store->to_punch;
     store->to_punch = g_array_new(false, false, sizeof(HybridPlace));

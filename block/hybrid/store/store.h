@@ -2,37 +2,19 @@
 /*
  * A store: one file, with its superblock, log, allocator and map
  *
- * Home and every tier are stores.  All stores of an image share one mutex,
- * which guards what they hold in memory and is never held across I/O.
+ * Home and every tier are stores.  A store lends its maps, which are plain
+ * data, to the layers above; how they reach the disk is its own business.  All
+ * stores of an image share one mutex, which is never held across I/O.
  * Functions that can yield are called without it.
  */
 
-#ifndef BLOCK_HYBRID_STORE_H
-#define BLOCK_HYBRID_STORE_H
+#ifndef BLOCK_HYBRID_STORE_STORE_H
+#define BLOCK_HYBRID_STORE_STORE_H
 
-#include "block/block-io.h"
-#include "block/block_int.h"
 #include "hybrid/extents.h"
 #include "hybrid/slots.h"
-#include "hybrid/qemu-compat.h"
-#include "block/hybrid/store/host-file.h"
-
-/* QEMU zeroes every local variable, which is too dear for large ones. */
-#ifndef QEMU_UNINITIALIZED
-#if __has_attribute(uninitialized)
-#define QEMU_UNINITIALIZED __attribute__((uninitialized))
-#else
-#define QEMU_UNINITIALIZED
-#endif
-#endif
-
-typedef struct HybridCounters {
-    Stat64 reads;
-    Stat64 read_bytes;
-    Stat64 writes;
-    Stat64 written_bytes;
-    Stat64 syncs;
-} HybridCounters;
+#include "block/hybrid/codec/codec.h"
+#include "block/hybrid/host/host.h"
 
 typedef struct HybridResume HybridResume;
 typedef struct HybridStore HybridStore;
@@ -42,16 +24,20 @@ struct HybridStore {
     QemuMutex *lock;
     BdrvChild **child;      /* reopening may replace the child */
     HybridStore *home;      /* NULL at home */
-    HybridResume *resume;   /* while it is loaded; may be NULL */
+    struct StoreState *own;
+
+    /* Constant while it is loaded; either may be NULL */
+    HybridResume *resume;
+    HybridCache *chunks;
 
     HybridCounters io;
-    unsigned ran_out;       /* atomic: writes that have found no room */
+
+    /* Held from a change to the links in @super until it is durable. */
+    CoMutex links_lock;
 
     /* Guarded by @lock */
     HybridSuper super;
-    char *path;             /* where the file was last seen; NULL if nowhere */
     bool loaded;
-    uint64_t fixed_length;  /* at loading; 0 if the file can grow */
     HybridSpace space;
     HybridLog log;
     HybridExtents extents;  /* home and the archive */
@@ -64,56 +50,7 @@ struct HybridStore {
     const char *damage;     /* NULL if nothing */
     bool lost_records;
     HybridRangeMap lost;    /* blocks of the disk that are known to be gone */
-
-    /* Guarded by @commit_lock */
-    CoMutex commit_lock;
-    uint64_t sealed_home_ticket;
-    bool has_synced;        /* since loading */
-    int commit_error;       /* of the last attempt, unless home's fault */
-    int sync_error;         /* for good: the host may have dropped the data */
-    uint64_t tried_generation;  /* under both locks; even if that failed */
-
-    /* Atomic; see fence.c */
-    CoMutex fence_lock;
-    int64_t lease_end_ns;   /* 0 if the host's locks keep other writers out */
-    bool fenced;            /* for good: another writer has taken over */
-
-    CoMutex punch_lock;
-    HybridSpan gate;        /* under both locks: writes here wait for it */
-    bool gated;
 };
-
-/* Part of a request's buffer, and where on the disk or in a file it goes. */
-typedef struct HybridIo {
-    uint64_t offset;
-    uint64_t bytes;
-    QEMUIOVector *qiov;
-    size_t qiov_offset;
-} HybridIo;
-
-/* Cuts off and returns the start of @io, up to @end at most. */
-static inline HybridIo hybrid_io_take(HybridIo *io, uint64_t end)
-{
-    HybridIo part = *io;
-
-    part.bytes = MIN(io->bytes, end - io->offset);
-    io->offset += part.bytes;
-    io->qiov_offset += part.bytes;
-    io->bytes -= part.bytes;
-    return part;
-}
-
-static inline HybridSpan hybrid_io_span(HybridIo io)
-{
-    return hybrid_span(io.offset, io.bytes);
-}
-
-/* @io, with its first block at @host_block. */
-static inline HybridIo hybrid_io_at(HybridIo io, uint64_t host_block)
-{
-    io.offset = hybrid_bytes(host_block) + io.offset % HYBRID_BLOCK_SIZE;
-    return io;
-}
 
 static inline BdrvChild *hybrid_store_child(const HybridStore *store)
 {
@@ -131,7 +68,46 @@ static inline bool hybrid_store_has_slots(const HybridStore *store)
            store->super.self.level < HYBRID_FAST_LEVELS;
 }
 
-/* store.c */
+/* Making and loading */
+
+void hybrid_store_init(HybridStore *store, QemuMutex *lock, BdrvChild **child,
+                       HybridStore *home);
+void hybrid_store_destroy(HybridStore *store);
+
+uint64_t hybrid_random(void);
+
+/* Where the file is now, or else where it was; NULL if that is not known. */
+GRAPH_RDLOCK char *hybrid_store_path(HybridStore *store);
+
+/* Up to date, even if another process is making the file longer. */
+int64_t coroutine_fn GRAPH_RDLOCK hybrid_store_co_length(HybridStore *store);
+
+/* The superblock of an empty store: home, or else the tier of @link. */
+void hybrid_super_init(HybridSuper *super, const uint8_t *image_id,
+                       const HybridLink *link);
+
+/* Fills HYBRID_SUPER_AREA bytes; with them at its start, a file is a store. */
+void hybrid_super_format(const HybridSuper *super, uint8_t *area);
+
+/* Reads the superblock at a plain path, without QEMU's help or any lock. */
+int hybrid_peek_super(const char *path, HybridSuper *super, Error **errp);
+
+/* Returns -ENODATA if the start of the file is blank. */
+int coroutine_fn GRAPH_RDLOCK
+hybrid_store_co_read_super(HybridStore *store, Error **errp);
+
+typedef enum HybridLoadMode {
+    HYBRID_LOAD_WHOLE,
+    HYBRID_LOAD_SALVAGE,    /* whatever is left of it */
+    HYBRID_LOAD_OUTLINE,    /* only the sections that describe it; no map */
+} HybridLoadMode;
+
+/* Replays the log.  Writes nothing: recovery is in memory until a commit. */
+int coroutine_fn GRAPH_RDLOCK
+hybrid_store_co_load(HybridStore *store, HybridLoadMode mode, Error **errp);
+void hybrid_store_unload(HybridStore *store);
+
+/* Data */
 
 int coroutine_fn GRAPH_RDLOCK
 hybrid_store_co_read(HybridStore *store, HybridIo io, BlkdebugEvent event);
@@ -143,6 +119,47 @@ hybrid_store_co_read_buf(HybridStore *store, uint64_t offset, size_t bytes,
 int coroutine_fn GRAPH_RDLOCK
 hybrid_store_co_write_buf(HybridStore *store, uint64_t offset, size_t bytes,
                           const void *buf, BlkdebugEvent event);
+
+typedef struct HybridHomeWrite {
+    bool vouch;             /* a flush may follow soon: spare it a sync */
+    bool tight;             /* its neighbours are compressed: no big pages */
+    unsigned expected;      /* further blocks to come in the same extent */
+    BlkdebugEvent event;
+} HybridHomeWrite;
+
+/* A block that @io covers only in part must be valid already. */
+int coroutine_fn GRAPH_RDLOCK
+hybrid_home_co_write(HybridStore *store, HybridIo io, HybridHomeWrite how);
+int coroutine_fn GRAPH_RDLOCK
+hybrid_home_co_clear(HybridStore *store, HybridSpan span, HybridRunKind kind,
+                     bool release);
+
+/* How many of those writes have found no room. */
+unsigned hybrid_store_shortages(HybridStore *store);
+
+/* @io, at the guest's offset, lies within the chunk.  -EILSEQ is damage. */
+int coroutine_fn GRAPH_RDLOCK
+hybrid_store_co_read_chunk(HybridStore *store, const HybridChunk *chunk,
+                           HybridIo io, bool may_keep);
+int coroutine_fn GRAPH_RDLOCK
+hybrid_co_load_chunk(HybridStore *store, const HybridChunk *chunk,
+                     uint8_t *data);
+
+/* Writes a compressed chunk for the mask @blocks, counted from @block. */
+int coroutine_fn GRAPH_RDLOCK
+hybrid_co_store_chunk(HybridStore *store, uint64_t block, uint16_t blocks,
+                      const void *packed, size_t size);
+
+/* Gives every extent that @span touches a main page; nothing reads anew. */
+int coroutine_fn GRAPH_RDLOCK
+hybrid_store_co_preallocate(HybridStore *store, HybridSpan span,
+                            PreallocMode mode, Error **errp);
+
+/* The same for the whole of an image that has just been written to @blk. */
+int coroutine_fn GRAPH_UNLOCKED
+hybrid_co_preallocate_new(BlockBackend *blk, PreallocMode mode, Error **errp);
+
+/* Commits */
 
 /* Returns once the commit @ticket, and all data written before, is durable. */
 int coroutine_fn GRAPH_RDLOCK
@@ -163,6 +180,13 @@ bool hybrid_store_note(HybridStore *store);
 /* Makes @store->super durable.  The first call must precede any commit. */
 int coroutine_fn GRAPH_RDLOCK hybrid_store_co_write_super(HybridStore *store);
 
+/* Why it last could not write a commit or superblock, unless home is why. */
+int hybrid_store_write_error(HybridStore *store);
+
+/* For good: the host may have dropped the data. */
+int hybrid_store_sync_error(HybridStore *store);
+bool hybrid_store_has_synced(HybridStore *store);
+
 /* Whether a tier has seen commits of home that home does not have. */
 bool hybrid_store_is_ahead_of_home(const HybridStore *store);
 
@@ -172,58 +196,34 @@ void coroutine_fn GRAPH_RDLOCK hybrid_store_co_punch(HybridStore *store);
 /* Frees all that is retired. */
 int coroutine_fn GRAPH_RDLOCK hybrid_store_co_reclaim(HybridStore *store);
 
-/* fence.c: -EBUSY means that there is another writer */
+/* Shortens the file, and discards what has become free, or with @all is. */
+void coroutine_fn GRAPH_RDLOCK
+hybrid_store_co_give_back(HybridStore *store, bool all);
 
-/* Looks for another writer; the second only if that is long ago. */
+/* Other writers, which -EBUSY stands for; see fence.c */
+
 int coroutine_fn GRAPH_RDLOCK hybrid_store_co_fence(HybridStore *store);
-int coroutine_fn GRAPH_RDLOCK hybrid_store_co_check_lease(HybridStore *store);
 
 /* Stops whoever has left home open, if it lives.  Precedes any other write. */
 int coroutine_fn GRAPH_RDLOCK hybrid_store_co_take_over(HybridStore *store);
 
-/* give-back.c */
+/* Going on after a kill; see resume.c.  Each takes NULL for no file. */
+
+HybridResume *hybrid_resume_open(const char *path, bool required, Error **errp);
+void hybrid_resume_close(HybridResume *resume);
 
 /*
- * Shortens the file, and discards master blocks that have become free; with
- * @all, every free one.
+ * Before home is loaded: forgets notes that are not for the image as it is, or
+ * with @discard any.  Fails instead if resuming is required.
  */
-void coroutine_fn GRAPH_RDLOCK
-hybrid_store_co_give_back(HybridStore *store, bool all);
-void coroutine_fn hybrid_store_co_pass_gate(HybridStore *store, HybridIo io);
+bool hybrid_resume_begin(HybridResume *resume, const HybridSuper *home,
+                         bool discard, Error **errp);
 
-/* store-load.c */
-
-void hybrid_store_init(HybridStore *store, QemuMutex *lock, BdrvChild **child,
-                       HybridStore *home);
-
-uint64_t hybrid_random(void);
-
-/* Where the file is now, or else where it was; NULL if that is not known. */
-GRAPH_RDLOCK char *hybrid_store_path(HybridStore *store);
-
-/* Up to date, even if another process is making the file longer. */
-int64_t coroutine_fn GRAPH_RDLOCK hybrid_store_co_length(HybridStore *store);
-
-/* The superblock of an empty store: home, or else the tier of @link. */
-void hybrid_super_init(HybridSuper *super, const uint8_t *image_id,
-                       const HybridLink *link);
-
-/* Fills HYBRID_SUPER_AREA bytes; with them at its start, a file is a store. */
-void hybrid_super_format(const HybridSuper *super, uint8_t *area);
-
-/* Returns -ENODATA if the start of the file is blank. */
-int coroutine_fn GRAPH_RDLOCK
-hybrid_store_co_read_super(HybridStore *store, Error **errp);
-
-typedef enum HybridLoadMode {
-    HYBRID_LOAD_WHOLE,
-    HYBRID_LOAD_SALVAGE,    /* whatever is left of it */
-    HYBRID_LOAD_OUTLINE,    /* only the sections that describe it; no map */
-} HybridLoadMode;
-
-/* Replays the log.  Writes nothing: recovery is in memory until a commit. */
-int coroutine_fn GRAPH_RDLOCK
-hybrid_store_co_load(HybridStore *store, HybridLoadMode mode, Error **errp);
-void hybrid_store_unload(HybridStore *store);
+/*
+ * With the mutex, and all changes durable: takes notes of @home and of @writer,
+ * if there is one, or with NULL for both of neither.
+ */
+void GRAPH_RDLOCK hybrid_resume_keep(HybridResume *resume, HybridStore *home,
+                                     HybridStore *writer);
 
 #endif

@@ -1,0 +1,379 @@
+/* SPDX-License-Identifier: GPL-2.0-or-later */
+/*
+ * The base: reading it, and noticing when it is another
+ *
+ * A tier that holds copies from the base also holds the base's stamp.  For a
+ * sealed image that is its content id, and for a file its inode, size and
+ * times.  Anything else may change unseen, so its stamp lasts only while it is
+ * open.
+ */
+
+#include "qemu/osdep.h"
+#include "block/thread-pool.h"
+#include "qapi/error.h"
+#include "qemu/main-loop.h"
+#include "qobject/qdict.h"
+#include "qobject/qjson.h"
+#include "block/hybrid/base/private.h"
+
+/* What a chore counts as among the pending bytes */
+#define CHORE_BYTES HYBRID_BLOCK_SIZE
+
+struct HybridBase {
+    /* Constant */
+    BlockDriverState *overlay;
+    BdrvChild **fast_tier;
+    const HybridSharedOptions *options;
+    uint64_t nonce;
+
+    HybridCounters io;
+    bool verified;          /* main loop: it is what the overlay records */
+
+    /* Changed under @lock; a poll looks at the first three without it. */
+    QemuMutex lock;
+    bool polled;
+    BlockDriverState *seen; /* only ever compared */
+    unsigned write_gen;
+    HybridSealed *sealed;   /* a reference, if the base is sealed */
+    int64_t boot_since;     /* as a file's time; 0 unless a boot is recorded */
+};
+
+HybridBase *hybrid_base_new(BlockDriverState *bs, BdrvChild **fast_tier,
+                            const HybridSharedOptions *options)
+{
+    HybridBase *base = g_new(HybridBase, 1);
+
+    *base = (HybridBase) { bs, fast_tier, options, hybrid_random() };
+    qemu_mutex_init(&base->lock);
+    return base;
+}
+
+void hybrid_base_free(HybridBase *base)
+{
+    g_clear_pointer(&base->sealed, hybrid_sealed_unref);
+    qemu_mutex_destroy(&base->lock);
+    g_free(base);
+}
+
+/*
+ * A request through the block layer cannot say that it is part of a boot, nor
+ * its answer where it came from.  So if no filter lies between them, the
+ * overlay calls a sealed base directly.
+ */
+static GRAPH_RDLOCK HybridSealed *sealed_now(HybridBase *base)
+{
+    const HybridNode *node = hybrid_node(child_bs(base->overlay->backing));
+
+    return node ? node->sealed : NULL;
+}
+
+bool hybrid_base_is_sealed(HybridBase *base)
+{
+    return sealed_now(base);
+}
+
+/* With the lock.  With @anew, looks for the shared copy even if it is known. */
+static void GRAPH_RDLOCK follow_sealed(HybridBase *base, bool anew)
+{
+    HybridSealed *sealed = sealed_now(base);
+
+    if (base->sealed != sealed) {
+        g_clear_pointer(&base->sealed, hybrid_sealed_unref);
+        base->sealed = sealed ? g_atomic_rc_box_acquire(sealed) : NULL;
+        anew = true;
+    }
+    if (sealed && anew) {
+        g_autofree char *path = hybrid_host_path(child_bs(*base->fast_tier));
+
+        hybrid_shared_locate(sealed, base->options, path);
+    }
+}
+
+bool hybrid_base_is_shared(HybridBase *base, uint64_t block)
+{
+    QEMU_LOCK_GUARD(&base->lock);
+    return base->sealed && hybrid_shared_covers(base->sealed, block);
+}
+
+void hybrid_base_describe(HybridBase *base, HybridStatus *status, bool named)
+{
+    if (named || stat64_get(&base->io.reads)) {
+        status->base = g_new0(HybridTraffic, 1);
+        HYBRID_COPY_TRAFFIC(status->base, &base->io);
+    }
+    QEMU_LOCK_GUARD(&base->lock);
+    if (base->sealed) {
+        hybrid_shared_describe(base->sealed, status);
+    }
+}
+
+static void stamp_number(GChecksum *sum, uint64_t number)
+{
+    g_checksum_update(sum, (const uint8_t *)&number, sizeof(number));
+}
+
+static void stamp_text(GChecksum *sum, const char *text)
+{
+    g_checksum_update(sum, (const uint8_t *)text, strlen(text) + 1);
+}
+
+/* With times as coarse as exFAT's, a file may change again and keep them. */
+static bool may_change_unseen(const struct stat *st)
+{
+    return st->st_ctim.tv_nsec % (10 * SCALE_MS) == 0 &&
+           llabs(time(NULL) - st->st_mtim.tv_sec) <= 2;
+}
+
+static bool GRAPH_RDLOCK stamp_file(GChecksum *sum, BlockDriverState *bs)
+{
+    struct stat st;
+
+    if (!hybrid_host_stat(bs, &st) || !S_ISREG(st.st_mode) ||
+        may_change_unseen(&st)) {
+        return false;
+    }
+    stamp_number(sum, st.st_ino);
+    stamp_number(sum, st.st_size);
+    stamp_number(sum, st.st_mtim.tv_sec);
+    stamp_number(sum, st.st_mtim.tv_nsec);
+    stamp_number(sum, st.st_ctim.tv_sec);
+    stamp_number(sum, st.st_ctim.tv_nsec);
+    return true;
+}
+
+static void GRAPH_RDLOCK
+stamp_node(GChecksum *sum, BlockDriverState *bs, uint64_t nonce)
+{
+    const uint8_t *content_id;
+    QObject *offset;
+    BdrvChild *child;
+
+    bs = bdrv_skip_filters(bs);
+    if (!bs || !bs->drv) {
+        return;
+    }
+    content_id = hybrid_content_id(bs);
+    if (content_id) {
+        g_checksum_update(sum, content_id, HYBRID_DIGEST_SIZE);
+        stamp_node(sum, bdrv_cow_bs(bs), nonce);
+        return;
+    }
+
+    stamp_text(sum, bs->drv->format_name);
+    stamp_number(sum, bs->total_sectors);
+    offset = bs->options ? qdict_get(bs->options, "offset") : NULL;
+    if (offset) {
+        g_autoptr(GString) text = qobject_to_json(offset);
+
+        stamp_text(sum, text->str);
+    }
+    if (QLIST_EMPTY(&bs->children) && !stamp_file(sum, bs)) {
+        stamp_number(sum, nonce);
+        stamp_text(sum, bs->node_name);
+    }
+    QLIST_FOREACH(child, &bs->children, next) {
+        if (child->role & (BDRV_CHILD_DATA | BDRV_CHILD_COW |
+                           BDRV_CHILD_FILTERED | BDRV_CHILD_PRIMARY)) {
+            stamp_node(sum, child->bs, nonce);
+        }
+    }
+}
+
+static GBytes * GRAPH_RDLOCK
+make_stamp(HybridBase *base)
+{
+    g_autoptr(GChecksum) sum = g_checksum_new(G_CHECKSUM_SHA256);
+    uint8_t digest[HYBRID_DIGEST_SIZE];
+    size_t size = sizeof(digest);
+
+    stamp_node(sum, base->seen, base->nonce);
+    g_checksum_get_digest(sum, digest, &size);
+    return g_bytes_new(digest, size);
+}
+
+bool hybrid_base_poll(HybridBase *base, GBytes **stamp)
+{
+    BlockDriverState *bs = child_bs(base->overlay->backing);
+    unsigned write_gen = bs ? qatomic_read(&bs->write_gen) : 0;
+    bool same = bs == qatomic_read(&base->seen);
+    bool written = same && write_gen != qatomic_read(&base->write_gen);
+
+    if (same && !written && qatomic_read(&base->polled)) {
+        return false;
+    }
+    QEMU_LOCK_GUARD(&base->lock);
+    follow_sealed(base, false);
+    qatomic_set(&base->polled, true);
+    qatomic_set(&base->seen, bs);
+    qatomic_set(&base->write_gen, write_gen);
+
+    /* While a job writes to the base, copying from it is in vain. */
+    *stamp = bs && !written && bdrv_is_read_only(bs) ? make_stamp(base) : NULL;
+    return true;
+}
+
+void hybrid_base_doubt(HybridBase *base)
+{
+    QEMU_LOCK_GUARD(&base->lock);
+    qatomic_set(&base->polled, false);
+}
+
+bool hybrid_base_verify(HybridBase *base, const HybridStore *overlay,
+                        Error **errp)
+{
+    const uint8_t *wanted = overlay->super.base_id;
+    BlockDriverState *bs = bdrv_skip_filters(bdrv_cow_bs(base->overlay));
+    const uint8_t *found = hybrid_content_id(bs);
+
+    if (bs && hybrid_super_is_sealed(&overlay->super)) {
+        error_setg(errp, "'%s' is sealed, and cannot have a backing file",
+                   hybrid_store_name(overlay));
+        return false;
+    }
+    WITH_QEMU_LOCK_GUARD(&base->lock) {
+        follow_sealed(base, false);
+    }
+
+    /* Jobs put other nodes there later, and then rename the backing file. */
+    if (!bs || base->verified) {
+        return true;
+    }
+    if (hybrid_digest_is_set(wanted) &&
+        (!found || memcmp(found, wanted, HYBRID_DIGEST_SIZE) != 0)) {
+        error_setg(errp, "'%s' is not the base that '%s' was made on: %s",
+                   bs->filename, hybrid_store_name(overlay),
+                   found ? "its contents differ" : "it is not a sealed image");
+        error_append_hint(errp, "Put the original base back, or name it with "
+                          "qemu-img rebase -u.\n");
+        return false;
+    }
+    base->verified = true;
+    return true;
+}
+
+static int coroutine_fn GRAPH_RDLOCK
+co_read_sealed(HybridBase *base, HybridSealed *sealed, HybridIo io,
+               bool for_guest, uint64_t *slow_bytes)
+{
+    HybridUse use = { HYBRID_USE_OTHER };
+    int ret = 0;
+
+    WITH_QEMU_LOCK_GUARD(&base->lock) {
+        if (base->sealed != sealed) {
+            follow_sealed(base, false);
+        }
+        if (for_guest) {
+            use.kind = base->boot_since ? HYBRID_USE_BOOT : HYBRID_USE_GUEST;
+            use.since = base->boot_since;
+        }
+    }
+    if (io.offset < sealed->super.size) {
+        bdrv_inc_in_flight(sealed->bs);
+        ret = hybrid_sealed_co_read_for(sealed,
+                                        hybrid_io_take(&io, sealed->super.size),
+                                        use, slow_bytes);
+        bdrv_dec_in_flight(sealed->bs);
+    }
+    qemu_iovec_memset(io.qiov, io.qiov_offset, 0, io.bytes);
+    return ret;
+}
+
+int coroutine_fn hybrid_base_co_read(HybridBase *base, HybridIo io,
+                                     bool for_guest, uint64_t *slow_bytes)
+{
+    HybridSealed *sealed = sealed_now(base);
+    uint64_t slow = sealed ? 0 : io.bytes;
+    int ret;
+
+    BLKDBG_CO_EVENT(base->overlay->file, BLKDBG_READ_BACKING_AIO);
+    ret = sealed ? co_read_sealed(base, sealed, io, for_guest, &slow) :
+          bdrv_co_preadv_part(base->overlay->backing, io.offset, io.bytes,
+                              io.qiov, io.qiov_offset, 0);
+    stat64_add(&base->io.reads, !!slow);
+    stat64_add(&base->io.read_bytes, slow);
+    if (slow_bytes) {
+        *slow_bytes = slow;
+    }
+    return ret;
+}
+
+typedef struct Chore {
+    HybridBase *base;
+    HybridSealed *sealed;
+    int64_t boot_since;     /* 0 at the end of a boot */
+} Chore;
+
+static int tidy(void *opaque)
+{
+    HybridFolder *folder = hybrid_shared_folder(opaque);
+    HybridVisit visit = hybrid_visit(folder);
+
+    if (folder) {
+        hybrid_visit_tidy(&visit);
+        hybrid_visit_leave(&visit);
+        hybrid_folder_unref(folder);
+    }
+    return 0;
+}
+
+static void coroutine_fn GRAPH_RDLOCK co_warm(HybridBase *base, int64_t since)
+{
+    HybridSealed *sealed = sealed_now(base);
+
+    if (sealed && sealed->super.profile.bytes &&
+        hybrid_shared_may_take(sealed, HYBRID_USE_AHEAD)) {
+        bdrv_inc_in_flight(sealed->bs);
+        hybrid_co_warm_ahead(sealed, (HybridUse) { HYBRID_USE_BOOT, since },
+                             base->overlay);
+        bdrv_dec_in_flight(sealed->bs);
+    }
+}
+
+static void coroutine_fn chore_entry(void *opaque)
+{
+    g_autofree Chore *chore = opaque;
+
+    if (chore->boot_since) {
+        GRAPH_RDLOCK_GUARD();
+        co_warm(chore->base, chore->boot_since);
+    } else {
+        thread_pool_submit_co(tidy, chore->sealed);
+    }
+    hybrid_shared_add_pending(chore->sealed, -CHORE_BYTES);
+    hybrid_sealed_unref(chore->sealed);
+    bdrv_dec_in_flight(chore->base->overlay);
+}
+
+/* With the lock. */
+static void start_chore(HybridBase *base)
+{
+    Chore *chore = g_new(Chore, 1);
+
+    *chore = (Chore) { base, g_atomic_rc_box_acquire(base->sealed),
+                       base->boot_since };
+    hybrid_shared_add_pending(chore->sealed, CHORE_BYTES);
+    bdrv_inc_in_flight(base->overlay);
+    aio_co_schedule(qemu_get_aio_context(),
+                    qemu_coroutine_create(chore_entry, chore));
+}
+
+/* The fast folder may have come, gone or been emptied since the last one. */
+void hybrid_base_begin_boot(HybridBase *base)
+{
+    GRAPH_RDLOCK_GUARD_MAINLOOP();
+    QEMU_LOCK_GUARD(&base->lock);
+    base->boot_since = hybrid_file_time();
+    follow_sealed(base, true);
+    if (base->sealed) {
+        start_chore(base);
+    }
+}
+
+void hybrid_base_end_boot(HybridBase *base, bool may_tidy)
+{
+    QEMU_LOCK_GUARD(&base->lock);
+    base->boot_since = 0;
+    if (base->sealed && may_tidy) {
+        start_chore(base);
+    }
+}

@@ -1,0 +1,138 @@
+/* SPDX-License-Identifier: GPL-2.0-or-later */
+/*
+ * What all layers need of QEMU and the host: requests, tasks and files
+ *
+ * A name may be relative, renamed, replaced or deleted while the file is open.
+ * So all that is said here of an open file comes from its descriptor.
+ */
+
+#ifndef BLOCK_HYBRID_HOST_HOST_H
+#define BLOCK_HYBRID_HOST_HOST_H
+
+#include "block/aio_task.h"
+#include "block/block-io.h"
+#include "block/block_int.h"
+#include "hybrid/plain.h"
+#include "hybrid/qemu-compat.h"
+
+/* QEMU zeroes every local variable, which is too dear for large ones. */
+#ifndef QEMU_UNINITIALIZED
+#if __has_attribute(uninitialized)
+#define QEMU_UNINITIALIZED __attribute__((uninitialized))
+#else
+#define QEMU_UNINITIALIZED
+#endif
+#endif
+
+typedef struct HybridCounters {
+    Stat64 reads;
+    Stat64 read_bytes;
+    Stat64 writes;
+    Stat64 written_bytes;
+    Stat64 syncs;
+} HybridCounters;
+
+#define HYBRID_COPY_TRAFFIC(to, from) do {                                  \
+        (to)->reads = stat64_get(&(from)->reads);                           \
+        (to)->read_bytes = stat64_get(&(from)->read_bytes);                 \
+        (to)->writes = stat64_get(&(from)->writes);                         \
+        (to)->written_bytes = stat64_get(&(from)->written_bytes);           \
+        (to)->syncs = stat64_get(&(from)->syncs);                           \
+    } while (0)
+
+/* Part of a request's buffer, and where on the disk or in a file it goes. */
+typedef struct HybridIo {
+    uint64_t offset;
+    uint64_t bytes;
+    QEMUIOVector *qiov;
+    size_t qiov_offset;
+} HybridIo;
+
+/* Cuts off and returns the start of @io, up to @end at most. */
+static inline HybridIo hybrid_io_take(HybridIo *io, uint64_t end)
+{
+    HybridIo part = *io;
+
+    part.bytes = MIN(io->bytes, end - io->offset);
+    io->offset += part.bytes;
+    io->qiov_offset += part.bytes;
+    io->bytes -= part.bytes;
+    return part;
+}
+
+static inline HybridSpan hybrid_io_span(HybridIo io)
+{
+    return hybrid_span(io.offset, io.bytes);
+}
+
+/* @io, with its first block at @host_block. */
+static inline HybridIo hybrid_io_at(HybridIo io, uint64_t host_block)
+{
+    io.offset = hybrid_bytes(host_block) + io.offset % HYBRID_BLOCK_SIZE;
+    return io;
+}
+
+static inline int64_t hybrid_now_ms(void)
+{
+    return qemu_clock_get_ms(QEMU_CLOCK_REALTIME);
+}
+
+/* The pieces of one request: a lone piece runs in place, more run together. */
+typedef struct HybridTasks {
+    AioTaskPool *pool;
+    int ret;
+} HybridTasks;
+
+/* @task starts a struct of @size bytes, which is copied if need be. */
+void coroutine_fn hybrid_tasks_co_run(HybridTasks *tasks, AioTask *task,
+                                      size_t size, bool last);
+int coroutine_fn hybrid_tasks_co_finish(HybridTasks *tasks);
+
+/* The node that @bs ends in. */
+GRAPH_RDLOCK BlockDriverState *hybrid_protocol(BlockDriverState *bs);
+
+/* False unless @bs ends in a local file or device; @bs may be NULL. */
+bool GRAPH_RDLOCK hybrid_host_stat(BlockDriverState *bs, struct stat *st);
+bool GRAPH_RDLOCK hybrid_is_file_at(BlockDriverState *bs, const char *path);
+bool GRAPH_RDLOCK hybrid_is_deleted(BlockDriverState *bs);
+
+/* The absolute path, without links, that leads to it now; or NULL. */
+GRAPH_RDLOCK char *hybrid_host_path(BlockDriverState *bs);
+
+/* Whether a store on @bs has to fit into the length that @bs has now. */
+bool GRAPH_RDLOCK hybrid_has_fixed_length(BlockDriverState *bs);
+
+/* Whether what was written to @bs, and not synced, outlives this process. */
+bool GRAPH_RDLOCK hybrid_survives_kill(BlockDriverState *bs);
+
+/* Gives the file of @bs the owner and mode of @model's, as far as it may. */
+void GRAPH_RDLOCK hybrid_copy_access(BlockDriverState *bs,
+                                     BlockDriverState *model);
+
+/* Whether what is written to @bs is encrypted before it is stored. */
+bool GRAPH_RDLOCK hybrid_is_encrypted(BlockDriverState *bs);
+
+/* Returns whether it has warned that @tier would hold @source in the clear. */
+bool GRAPH_RDLOCK hybrid_warn_if_exposed(BlockDriverState *source,
+                                         BlockDriverState *tier);
+
+/* Of files that are not open */
+
+/* Where a recorded path leads; @home_path is NULL unless home is local. */
+char *hybrid_resolve_path(const char *home_path, const char *path,
+                          Error **errp);
+bool hybrid_same_file(const char *a, const char *b);
+
+/* Where a file is, or would be made, as hybrid_host_path() will give it. */
+char *hybrid_real_path(const char *path);
+
+/* Makes the name of a new file durable, where the file system can. */
+void hybrid_sync_folder_of(const char *path);
+
+/*
+ * Options that open @path as a plain file or device, whatever it looks like,
+ * and that do without direct I/O or locks if its file system has none.
+ */
+QDict *hybrid_host_file_options(const char *path);
+
+#endif

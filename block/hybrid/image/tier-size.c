@@ -1,0 +1,91 @@
+/* SPDX-License-Identifier: GPL-2.0-or-later */
+/*
+ * The command that resizes a tier
+ */
+
+#include "qemu/osdep.h"
+#include "qapi/error.h"
+#include "qapi/qapi-events-hybrid.h"
+#include "block/hybrid/image/newfile.h"
+#include "block/hybrid/image/private.h"
+
+static int coroutine_fn GRAPH_RDLOCK
+co_grow(HybridImage *s, void *opaque, Error **errp)
+{
+    HybridTier *tier = opaque;
+
+    return hybrid_tier_co_set_size(tier, hybrid_change(tier)->size, errp);
+}
+
+static bool size_is_possible(HybridTier *tier, uint64_t size, Error **errp)
+{
+    BlockDriverState *bs;
+
+    GRAPH_RDLOCK_GUARD_MAINLOOP();
+    bs = tier->child->bs;
+    return hybrid_check_tier_size(tier->level, size,
+                                  hybrid_has_fixed_length(bs) ?
+                                  MAX(bs->total_sectors, 0) * BDRV_SECTOR_SIZE :
+                                  UINT64_MAX, errp);
+}
+
+static int coroutine_fn GRAPH_RDLOCK
+co_reclaim(HybridImage *s, void *opaque, Error **errp)
+{
+    return hybrid_store_co_reclaim(opaque);
+}
+
+static bool begin_shrinking(HybridTier *tier, uint64_t size, Error **errp)
+{
+    /* What the guest has discarded takes room until that is committed. */
+    if (tier->level == HYBRID_LEVEL_ARCHIVE) {
+        hybrid_run(image_of(tier), co_reclaim, &tier->store, NULL);
+    }
+    QEMU_LOCK_GUARD(tier->store.lock);
+    return hybrid_begin_shrinking(tier, size, errp);
+}
+
+static bool GRAPH_UNLOCKED grow(HybridTier *tier, uint64_t size, Error **errp)
+{
+    HybridImage *s = image_of(tier);
+    int ret = 0;
+
+    bdrv_drained_begin(s->bs);
+    WITH_QEMU_LOCK_GUARD(s->lock) {
+        hybrid_change_begin(tier, (HybridChange) { .size = size });
+    }
+    if (size != hybrid_tier_link(tier)->capacity) {
+        ret = hybrid_run(s, co_grow, tier, errp);
+    }
+    bdrv_drained_end(s->bs);
+    if (ret == 0) {
+        qapi_event_send_hybrid_tier_changed(s->bs->node_name, tier->level,
+                                            size);
+    }
+    QEMU_LOCK_GUARD(s->lock);
+    hybrid_change_begin(tier, (HybridChange) { 0 });
+    return ret == 0;
+}
+
+bool hybrid_control_tier_resize(BlockDriverState *bs, unsigned level,
+                                uint64_t size, Error **errp)
+{
+    HybridTier *tier = hybrid_find_tier(bs->opaque, level, errp);
+    bool ok;
+
+    if (!tier) {
+        return false;
+    }
+    if (!hybrid_tier_in_use(tier) || tier->state == HYBRID_TIER_STATE_FAILED) {
+        error_setg(errp, "The %s tier is not in use; add it again at the new "
+                   "size", HybridTierName_str(level));
+        return false;
+    }
+    if (!size_is_possible(tier, size, errp)) {
+        return false;
+    }
+    ok = size < hybrid_tier_link(tier)->capacity ?
+         begin_shrinking(tier, size, errp) : grow(tier, size, errp);
+    hybrid_switch_now(image_of(tier));
+    return ok;
+}

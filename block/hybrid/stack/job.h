@@ -1,0 +1,131 @@
+/* SPDX-License-Identifier: GPL-2.0-or-later */
+/*
+ * Background jobs, and the board between them and the mover
+ *
+ * A job is a HybridJob, which the file that does the work registers.  The mover
+ * asks the jobs of a lane, by rank, whether they are due, and runs one short
+ * step of the first that is.  Only steps are called without the
+ * stores' mutex.
+ */
+
+#ifndef BLOCK_HYBRID_STACK_JOB_H
+#define BLOCK_HYBRID_STACK_JOB_H
+
+#include "hybrid/pace.h"
+#include "block/hybrid/stack/stack.h"
+
+/* Two, so that work on the SSD never waits for the slow disk. */
+enum {
+    HYBRID_LANE_SLOW,
+    HYBRID_LANE_FAST,
+    HYBRID_LANES,
+};
+
+/* The lowest is asked first.  Add to one of these to order jobs within it. */
+enum {
+    HYBRID_RANK_WATCH   = 100,  /* notices trouble */
+    HYBRID_RANK_SAVE    = 200,  /* data is at risk, or memory is held */
+    HYBRID_RANK_ROOM    = 300,  /* writes will fail without it */
+    HYBRID_RANK_AWAITED = 400,
+    HYBRID_RANK_MIGRATE = 500,
+    HYBRID_RANK_SETTLE  = 600,
+    HYBRID_RANK_TIDY    = 700,
+};
+
+typedef enum HybridDue {
+    /* These get the slow disk as hybrid/pace.h shares it out. */
+    HYBRID_DUE_SPARE = HYBRID_WORK_SPARE,
+    HYBRID_DUE_ASKED = HYBRID_WORK_ASKED,
+    HYBRID_DUE_URGENT = HYBRID_WORK_URGENT,
+
+    HYBRID_DUE_NOT,
+    HYBRID_DUE_NOW,
+    HYBRID_DUE_IN_TURN,     /* every other step, for later jobs may never end */
+} HybridDue;
+
+/* What the guest has done since the last tick */
+typedef enum HybridMood {
+    HYBRID_MOOD_QUIET = 0,
+    HYBRID_MOOD_BUSY = 1,
+    HYBRID_MOOD_FELL_IDLE = 2,  /* goes with either */
+} HybridMood;
+
+/* Any function may be NULL. */
+typedef struct HybridJob {
+    const char *name;
+    unsigned lane;
+    int rank;
+    size_t state_size;      /* for each image; zeroed at first */
+    HybridDue (*due)(HybridStack *s);
+
+    /* Returns the bytes that it moved to or from slow storage, or an error. */
+    int64_t coroutine_fn GRAPH_RDLOCK_PTR (*co_step)(HybridStack *s);
+    uint64_t (*pending)(HybridStack *s);    /* in blocks */
+    void (*tick)(HybridStack *s, HybridMood mood);
+    void (*stop)(HybridStack *s);           /* frees what its state holds */
+} HybridJob;
+
+#define hybrid_job_init(job)                                                \
+    static void __attribute__((constructor)) register_##job(void)           \
+    {                                                                       \
+        hybrid_job_register(&(job));                                        \
+    }
+
+void hybrid_job_register(const HybridJob *job);
+const GSList *hybrid_jobs(void);
+void *hybrid_job_state(HybridStack *s, const HybridJob *job);
+
+enum {
+    HYBRID_WANT_SLOW = BIT(HYBRID_LANE_SLOW),   /* that lane looks for work */
+    HYBRID_WANT_FAST = BIT(HYBRID_LANE_FAST),
+    HYBRID_WANT_CLOCK = BIT(HYBRID_LANES),
+    HYBRID_WANT_ALL = HYBRID_WANT_SLOW | HYBRID_WANT_FAST | HYBRID_WANT_CLOCK,
+    HYBRID_WANT_RETRY = HYBRID_WANT_CLOCK << 1, /* even if it is backing off */
+};
+
+/* Guarded by the stores' mutex */
+typedef struct HybridBoard {
+    BlockDriverState *bs;
+
+    /* The stack's one call upwards: a request is what gives the mover work. */
+    void (*want)(void *mover, unsigned wants);
+    void *mover;
+
+    /* From the stack */
+    HybridMode mode;        /* may be read without the mutex */
+    uint64_t requests;
+    HybridSlowUse slow;     /* the guest's, of home or below */
+    int64_t wake_at_ms;     /* when a job that is not due will be; or 0 */
+
+    /* From the mover */
+    bool drained;
+    bool ticking;
+    bool idle;              /* the guest; a request ends that */
+    bool in_slow_step;
+    bool held;              /* an earlier job waits for the slow disk */
+    bool backing_off;
+    char *error;
+    HybridPace pace;
+} HybridBoard;
+
+HybridBoard *hybrid_board(HybridStack *s);
+void hybrid_want(HybridStack *s, unsigned wants);
+
+static inline bool hybrid_may_move(const HybridBoard *board)
+{
+    return board->mode == HYBRID_MODE_MOVING && !board->drained &&
+           !(board->bs->open_flags & BDRV_O_INACTIVE);
+}
+
+/* For a job whose failure must not hold up the others */
+typedef struct HybridBackoff {
+    int64_t not_before_ms;
+    int64_t delay_ms;
+    char *error;
+} HybridBackoff;
+
+/* Takes over @error, which is reported if it is the first; NULL is success. */
+void hybrid_backoff_note(HybridStack *s, HybridBackoff *backoff,
+                         char *error);
+
+#endif

@@ -1,0 +1,191 @@
+/* SPDX-License-Identifier: GPL-2.0-or-later */
+/*
+ * Writing to home or the archive, in place
+ */
+
+#include "qemu/osdep.h"
+#include "qemu/memalign.h"
+#include "block/hybrid/store/private.h"
+
+/* For more than this, a second sync is cheaper than copying and hashing. */
+#define MAX_VOUCHED_BLOCKS 64
+
+typedef struct WriteTask {
+    AioTask task;
+    HybridStore *store;
+    HybridIo io;            /* at its offset in the file */
+    HybridSpan span;
+    bool first_write;       /* the blocks are not valid yet */
+    bool vouch;
+    uint64_t ticket;        /* has to be durable first */
+    BlkdebugEvent event;
+} WriteTask;
+
+/* The guest may change its buffer, so what is hashed and written is a copy. */
+static int coroutine_fn GRAPH_RDLOCK
+co_write_vouched(WriteTask *t, uint32_t *checksums)
+{
+    QEMU_AUTO_VFREE uint8_t *copy =
+        qemu_blockalign(hybrid_store_child(t->store)->bs, t->io.bytes);
+
+    qemu_iovec_to_buf(t->io.qiov, t->io.qiov_offset, copy, t->io.bytes);
+    for (uint64_t i = 0; i < t->span.count; i++) {
+        checksums[i] = hybrid_checksum(copy + hybrid_bytes(i),
+                                       HYBRID_BLOCK_SIZE);
+    }
+    return hybrid_store_co_write_buf(t->store, t->io.offset, t->io.bytes, copy,
+                                     t->event);
+}
+
+/* Counts as GRAPH_RDLOCK: whoever starts the task holds it, and waits. */
+static int coroutine_fn GRAPH_RDLOCK write_task_entry(AioTask *task)
+{
+    WriteTask *t = container_of(task, WriteTask, task);
+    QEMU_UNINITIALIZED uint32_t checksums[MAX_VOUCHED_BLOCKS];
+    int ret = t->ticket ? hybrid_store_co_commit(t->store, t->ticket) : 0;
+
+    if (ret == 0) {
+        ret = t->vouch ? co_write_vouched(t, checksums) :
+                         hybrid_store_co_write(t->store, t->io, t->event);
+    }
+    if (t->first_write) {
+        QEMU_LOCK_GUARD(t->store->lock);
+        hybrid_extents_settle(&t->store->extents, t->span, ret == 0);
+        if (ret == 0) {
+            hybrid_log_new_data(&t->store->log, hybrid_io_span(t->io),
+                                t->vouch ? checksums : NULL);
+        }
+    }
+    return ret;
+}
+
+/* Cuts the next piece off @io and finds its place; false if there is none. */
+static bool plan_write(WriteTask *t, HybridIo *io, HybridHomeWrite how)
+{
+    HybridStore *store = t->store;
+    HybridSpan span = hybrid_io_span(*io);
+    HybridRun run;
+
+    QEMU_LOCK_GUARD(store->lock);
+    run = hybrid_extents_lookup(&store->extents, span.block, span.count);
+    t->span = (HybridSpan) { span.block, run.count };
+    t->first_write = run.kind != HYBRID_RUN_DATA;
+    if (t->first_write) {
+        unsigned here = hybrid_in_extent(span.block, span.count);
+        unsigned expected = how.expected + here - MIN(here, run.count);
+
+        run.host_block =
+            how.tight ? hybrid_extents_place_tight(&store->extents, &t->span) :
+                        hybrid_extents_place(&store->extents, &t->span,
+                                             expected);
+        if (!run.host_block) {
+            return false;
+        }
+    }
+    t->io = hybrid_io_at(hybrid_io_take(io, hybrid_bytes(span.block +
+                                                         t->span.count)),
+                         run.host_block);
+    assert(!t->first_write || t->io.bytes == hybrid_bytes(t->span.count));
+    t->ticket = hybrid_log_before_overwrite(&store->log, hybrid_io_span(t->io));
+    t->vouch = how.vouch && t->first_write &&
+               t->span.count <= MAX_VOUCHED_BLOCKS &&
+               hybrid_log_can_vouch(&store->log, t->span.count);
+    return true;
+}
+
+int coroutine_fn
+hybrid_home_co_write(HybridStore *store, HybridIo io, HybridHomeWrite how)
+{
+    WriteTask t = {
+        .task.func = write_task_entry,
+        .store = store,
+        .event = how.event,
+    };
+    HybridTasks tasks = { 0 };
+
+    while (io.bytes && !tasks.ret) {
+        bool planned = plan_write(&t, &io, how);
+
+        if (!planned) {
+            tasks.ret = hybrid_store_co_reclaim(store);
+            planned = !tasks.ret && plan_write(&t, &io, how);
+        }
+        if (planned) {
+            hybrid_tasks_co_run(&tasks, &t.task, sizeof(t), !io.bytes);
+        } else if (!tasks.ret) {
+            tasks.ret = -ENOSPC;
+            qatomic_inc(&store->own->ran_out);
+        }
+    }
+    return hybrid_tasks_co_finish(&tasks);
+}
+
+unsigned hybrid_store_shortages(HybridStore *store)
+{
+    return qatomic_read(&store->own->ran_out);
+}
+
+/*
+ * Gives blocks back to the host whose page may live on.  This comes before the
+ * commit that drops them, so they have to read as zeroes: a discard won't do.
+ */
+static int coroutine_fn GRAPH_RDLOCK
+co_punch_in_place(HybridStore *store, HybridSpan span)
+{
+    while (span.count) {
+        uint64_t ticket = 0;
+        HybridRun run;
+
+        WITH_QEMU_LOCK_GUARD(store->lock) {
+            run = hybrid_extents_lookup(&store->extents, span.block,
+                                        span.count);
+            if (run.kind == HYBRID_RUN_DATA) {
+                ticket = hybrid_log_before_overwrite(&store->log, (HybridSpan) {
+                    run.host_block, run.count
+                });
+            }
+        }
+        if (run.kind == HYBRID_RUN_DATA) {
+            int ret = hybrid_store_co_commit(store, ticket) ?:
+                      hybrid_store_co_check_lease(store);
+
+            if (ret < 0) {
+                return ret;
+            }
+            /* If the host cannot do it, the blocks merely stay allocated. */
+            BLKDBG_CO_EVENT(hybrid_store_child(store), BLKDBG_CLUSTER_FREE);
+            bdrv_co_pwrite_zeroes(hybrid_store_child(store),
+                                  hybrid_bytes(run.host_block),
+                                  hybrid_bytes(run.count),
+                                  BDRV_REQ_MAY_UNMAP | BDRV_REQ_NO_FALLBACK);
+        }
+        span.block += run.count;
+        span.count -= run.count;
+    }
+    return 0;
+}
+
+int coroutine_fn hybrid_home_co_clear(HybridStore *store, HybridSpan span,
+                                      HybridRunKind kind, bool release)
+{
+    uint64_t end = span.block + span.count;
+    uint64_t head_end = MIN(end, ROUND_UP(span.block, HYBRID_EXTENT_BLOCKS));
+    uint64_t tail = MAX(head_end, ROUND_DOWN(end, HYBRID_EXTENT_BLOCKS));
+    int ret = 0;
+
+    if (release && kind == HYBRID_RUN_ZERO &&
+        hybrid_store_child(store)->bs->open_flags & BDRV_O_UNMAP) {
+        ret = co_punch_in_place(store, (HybridSpan) {
+            span.block, head_end - span.block
+        });
+        if (ret == 0) {
+            ret = co_punch_in_place(store, (HybridSpan) { tail, end - tail });
+        }
+    }
+    if (ret == 0) {
+        QEMU_LOCK_GUARD(store->lock);
+        hybrid_extents_clear(&store->extents, span, kind, release);
+        hybrid_log_update_reserve(&store->log);
+    }
+    return ret;
+}
