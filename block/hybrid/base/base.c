@@ -43,7 +43,7 @@ HybridBase *hybrid_base_new(BlockDriverState *bs, BdrvChild **fast_tier,
 {
     HybridBase *base = g_new(HybridBase, 1);
 
-    *base = (HybridBase) { bs, fast_tier, options, hybrid_random() };
+    *base = (HybridBase) { bs, fast_tier, options, hybrid_random() | 1 };
     qemu_mutex_init(&base->lock);
     return base;
 }
@@ -124,23 +124,27 @@ static bool may_change_unseen(const struct stat *st)
            llabs(time(NULL) - st->st_mtim.tv_sec) <= 2;
 }
 
-static bool GRAPH_RDLOCK stamp_file(GChecksum *sum, BlockDriverState *bs)
+static bool GRAPH_RDLOCK
+stamp_file(GChecksum *sum, BlockDriverState *bs, bool strict)
 {
     struct stat st;
 
     if (!hybrid_host_stat(bs, &st) || !S_ISREG(st.st_mode) ||
-        may_change_unseen(&st)) {
+        (strict && may_change_unseen(&st))) {
         return false;
     }
     stamp_number(sum, st.st_ino);
     stamp_number(sum, st.st_size);
     stamp_number(sum, st.st_mtim.tv_sec);
     stamp_number(sum, st.st_mtim.tv_nsec);
-    stamp_number(sum, st.st_ctim.tv_sec);
-    stamp_number(sum, st.st_ctim.tv_nsec);
+    if (strict) {
+        stamp_number(sum, st.st_ctim.tv_sec);
+        stamp_number(sum, st.st_ctim.tv_nsec);
+    }
     return true;
 }
 
+/* Without a @nonce, only a change that is certain makes for another stamp. */
 static void GRAPH_RDLOCK
 stamp_node(GChecksum *sum, BlockDriverState *bs, uint64_t nonce)
 {
@@ -167,9 +171,9 @@ stamp_node(GChecksum *sum, BlockDriverState *bs, uint64_t nonce)
 
         stamp_text(sum, text->str);
     }
-    if (QLIST_EMPTY(&bs->children) && !stamp_file(sum, bs)) {
+    if (QLIST_EMPTY(&bs->children) && !stamp_file(sum, bs, nonce)) {
         stamp_number(sum, nonce);
-        stamp_text(sum, bs->node_name);
+        stamp_text(sum, nonce ? bs->node_name : "");
     }
     QLIST_FOREACH(child, &bs->children, next) {
         if (child->role & (BDRV_CHILD_DATA | BDRV_CHILD_COW |
@@ -179,14 +183,13 @@ stamp_node(GChecksum *sum, BlockDriverState *bs, uint64_t nonce)
     }
 }
 
-static GBytes * GRAPH_RDLOCK
-make_stamp(HybridBase *base)
+static GRAPH_RDLOCK GBytes *make_stamp(BlockDriverState *bs, uint64_t nonce)
 {
     g_autoptr(GChecksum) sum = g_checksum_new(G_CHECKSUM_SHA256);
     uint8_t digest[HYBRID_DIGEST_SIZE];
     size_t size = sizeof(digest);
 
-    stamp_node(sum, base->seen, base->nonce);
+    stamp_node(sum, bs, nonce);
     g_checksum_get_digest(sum, digest, &size);
     return g_bytes_new(digest, size);
 }
@@ -208,8 +211,21 @@ bool hybrid_base_poll(HybridBase *base, GBytes **stamp)
     qatomic_set(&base->write_gen, write_gen);
 
     /* While a job writes to the base, copying from it is in vain. */
-    *stamp = bs && !written && bdrv_is_read_only(bs) ? make_stamp(base) : NULL;
+    *stamp = bs && !written && bdrv_is_read_only(bs) ?
+             make_stamp(bs, base->nonce) : NULL;
     return true;
+}
+
+GBytes *hybrid_base_outline(HybridBase *base)
+{
+    BlockDriverState *top = child_bs(base->overlay->backing);
+
+    for (BlockDriverState *bs = top; bs; bs = bdrv_filter_or_cow_bs(bs)) {
+        if (!bdrv_is_read_only(bs)) {
+            return NULL;
+        }
+    }
+    return make_stamp(top, 0);
 }
 
 void hybrid_base_doubt(HybridBase *base)

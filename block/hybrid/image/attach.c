@@ -338,8 +338,8 @@ int coroutine_fn hybrid_co_load(HybridImage *s, Error **errp)
     int ret;
 
     s->home->resume = shared ? NULL : s->resume;
-    if (!hybrid_resume_begin(s->home->resume, &s->home->super,
-                             s->tuning.salvage, errp)) {
+    if (!hybrid_resume_begin(s->home->resume, s->home, s->tuning.salvage,
+                             errp)) {
         return -ESTALE;
     }
     g_free(hybrid_store_path(s->home));

@@ -72,27 +72,60 @@ bool hybrid_tier_note_paths(HybridTier *tier)
            strcmp(super->self.path, old->self.path) != 0;
 }
 
-/* The tier is where it was, and so is the file that it belonged to. */
-static bool GRAPH_RDLOCK
-has_another_home(const HybridSuper *super, const char *tier_path,
-                 BlockDriverState *home)
+/* The file that the tier belonged to, if it lies in the folder of @beside. */
+static char *find_renamed_home(const HybridSuper *tier, const char *beside)
 {
-    struct stat ours, theirs;
+    g_autofree HybridSuper *super = g_new(HybridSuper, 1);
+    g_autofree char *folder = g_path_get_dirname(beside);
+    g_autoptr(GDir) dir = g_dir_open(folder, 0, NULL);
+    const char *name;
 
-    if (!hybrid_host_stat(home, &ours) || stat(super->home_path, &theirs) < 0 ||
-        hybrid_is_file_at(home, super->home_path) ||
-        !hybrid_same_file(tier_path, super->self.path)) {
-        return false;
+    while (dir && (name = g_dir_read_name(dir))) {
+        g_autofree char *path = g_build_filename(folder, name, NULL);
+        struct stat st;
+
+        if (lstat(path, &st) == 0 && S_ISREG(st.st_mode) &&
+            st.st_ino == tier->home_inode &&
+            hybrid_peek_super(path, super, NULL) == 0 &&
+            super->role == HYBRID_ROLE_HOME &&
+            !memcmp(super->image_id, tier->image_id, HYBRID_ID_SIZE)) {
+            return g_steal_pointer(&path);
+        }
     }
-    /* Unless this is that file, renamed, and another has taken its name. */
-    return ours.st_ino != super->home_inode ||
-           theirs.st_ino == super->home_inode;
+    return NULL;
+}
+
+/* NULL unless the tier is where it was, and its own image still exists. */
+static GRAPH_RDLOCK char *
+find_another_home(const HybridSuper *super, const char *tier_path,
+                  BlockDriverState *home)
+{
+    g_autofree char *our_path = NULL;
+    struct stat ours, theirs;
+    bool is_same_inode;
+
+    if (!hybrid_host_stat(home, &ours) ||
+        !hybrid_same_file(tier_path, super->self.path)) {
+        return NULL;
+    }
+    is_same_inode = ours.st_ino == super->home_inode;
+
+    /* This may be that file, renamed, and another have taken its name. */
+    if (stat(super->home_path, &theirs) == 0 &&
+        !hybrid_is_file_at(home, super->home_path) &&
+        (!is_same_inode || theirs.st_ino == super->home_inode)) {
+        return g_strdup(super->home_path);
+    }
+    our_path = is_same_inode ? NULL : hybrid_host_path(home);
+    return !our_path ? NULL : find_renamed_home(super, super->home_path) ?:
+                              find_renamed_home(super, our_path);
 }
 
 bool hybrid_tier_is_ours(HybridTier *tier, const HybridSuper *super,
                          const char *path, Error **errp)
 {
     const HybridStore *home = tier->store.home;
+    g_autofree char *owner = NULL;
 
     if (super->role != HYBRID_ROLE_TIER || super->self.level != tier->level ||
         memcmp(super->image_id, home->super.image_id, HYBRID_ID_SIZE) != 0) {
@@ -100,11 +133,11 @@ bool hybrid_tier_is_ours(HybridTier *tier, const HybridSuper *super,
                    HybridTierName_str(tier->level));
         return false;
     }
-    file_of(tier)->is_foreign = has_another_home(super, path,
-                                                 image_of(tier)->bs);
-    if (file_of(tier)->is_foreign) {
+    owner = find_another_home(super, path, image_of(tier)->bs);
+    file_of(tier)->is_foreign = owner;
+    if (owner) {
         error_setg(errp, "'%s' belongs to '%s', of which this image is a copy",
-                   path, super->home_path);
+                   path, owner);
     }
-    return !file_of(tier)->is_foreign;
+    return !owner;
 }

@@ -325,18 +325,46 @@ co_start(HybridImage *s, void *opaque, Error **errp)
     return hybrid_co_start_writing(s, errp);
 }
 
-/* If a job has begun to write to it meanwhile, it stays as that needs it. */
+static bool is_backing_file(BlockDriverState *bs)
+{
+    BdrvChild *parent;
+
+    GRAPH_RDLOCK_GUARD_MAINLOOP();
+    QLIST_FOREACH(parent, &bs->parents, next_parent) {
+        if (parent->role & BDRV_CHILD_COW ||
+            (parent->role & BDRV_CHILD_FILTERED &&
+             parent->klass->parent_is_bds && is_backing_file(parent->opaque))) {
+            return true;
+        }
+    }
+    return false;
+}
+
+static bool is_being_written(BlockDriverState *bs)
+{
+    uint64_t perm, shared;
+
+    GRAPH_RDLOCK_GUARD_MAINLOOP();
+    bdrv_get_cumulative_perm(bs, &perm, &shared);
+    return perm & (BLK_PERM_WRITE | BLK_PERM_WRITE_UNCHANGED);
+}
+
+/* A job that has found the layer writable will not freeze it again. */
 static void GRAPH_UNLOCKED end_thaw_if_done(HybridImage *s)
 {
+    bool is_layer = is_backing_file(s->bs), has_job = is_being_written(s->bs);
+
     WITH_QEMU_LOCK_GUARD(s->lock) {
-        if (hybrid_is_writing(s) && hybrid_is_completing_home(s->stack)) {
-            timer_mod(s->settle_timer,
-                      hybrid_now_ms() + THAW_POLL_MS);
+        if (is_layer && hybrid_is_writing(s) &&
+            (has_job || hybrid_is_completing_home(s->stack))) {
+            timer_mod(s->settle_timer, hybrid_now_ms() + THAW_POLL_MS);
             return;
         }
         s->is_thawed = false;
     }
-    bdrv_reopen_set_read_only(s->bs, true, NULL);
+    if (is_layer) {
+        bdrv_reopen_set_read_only(s->bs, true, NULL);
+    }
 }
 
 void hybrid_life_settle(HybridImage *s)
@@ -383,21 +411,6 @@ void hybrid_control_settle(BlockDriverState *bs)
     if (timer_pending(s->settle_timer)) {
         settle_timer_expired(s);
     }
-}
-
-static bool is_backing_file(BlockDriverState *bs)
-{
-    BdrvChild *parent;
-
-    GRAPH_RDLOCK_GUARD_MAINLOOP();
-    QLIST_FOREACH(parent, &bs->parents, next_parent) {
-        if (parent->role & BDRV_CHILD_COW ||
-            (parent->role & BDRV_CHILD_FILTERED &&
-             parent->klass->parent_is_bds && is_backing_file(parent->opaque))) {
-            return true;
-        }
-    }
-    return false;
 }
 
 static bool needs_a_fast_tier(HybridImage *s)
@@ -460,6 +473,12 @@ void hybrid_drain_begin(BlockDriverState *bs)
     if (s->node.control) {
         QEMU_LOCK_GUARD(s->lock);
         hybrid_mover_set_drained(s->mover, true);
+
+        /* A job may be about to change it; the lookout notes it again. */
+        if (s->life == HYBRID_LIFE_WRITING) {
+            hybrid_resume_forget_base(s->resume);
+            s->lookout_due |= s->resume != NULL;
+        }
     }
 }
 

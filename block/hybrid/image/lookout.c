@@ -25,6 +25,18 @@ void hybrid_note_deleted_tiers(HybridImage *s)
     }
 }
 
+bool hybrid_note_base(HybridImage *s, Error **errp)
+{
+    g_autoptr(GBytes) outline = NULL;
+
+    if (!s->resume || !s->bs->backing) {
+        return true;
+    }
+    outline = hybrid_base_outline(hybrid_stack_base(s->stack));
+    QEMU_LOCK_GUARD(s->lock);
+    return hybrid_resume_note_base(s->resume, outline, errp);
+}
+
 static void evacuate(HybridTier *tier)
 {
     if (tier->level != HYBRID_LEVEL_ARCHIVE) {
@@ -78,6 +90,7 @@ static int64_t coroutine_fn GRAPH_RDLOCK co_look_out(HybridStack *stack)
     int ret = 0;
 
     hybrid_note_deleted_tiers(s);
+    hybrid_note_base(s, NULL);
     WITH_QEMU_LOCK_GUARD(s->lock) {
         s->lookout_due = false;
     }

@@ -163,8 +163,8 @@ int hybrid_check_perm(BlockDriverState *bs, uint64_t perm, uint64_t shared,
     HybridImage *s = bs->opaque;
 
     return !s->node.control ||
-           hybrid_base_verify(hybrid_stack_base(s->stack), s->home, errp) ?
-           0 : -EINVAL;
+           (hybrid_base_verify(hybrid_stack_base(s->stack), s->home, errp) &&
+            hybrid_note_base(s, errp)) ? 0 : -EINVAL;
 }
 
 /* Only a base in a local file can be asked for its id from here. */

@@ -268,6 +268,9 @@ void hybrid_resign_as_writer(HybridImage *s);
 int coroutine_fn GRAPH_RDLOCK hybrid_co_last_lookout(HybridImage *s);
 void GRAPH_RDLOCK hybrid_note_deleted_tiers(HybridImage *s);
 
+/* In the resume file.  Fails if the image must resume, and has another base. */
+bool GRAPH_RDLOCK hybrid_note_base(HybridImage *s, Error **errp);
+
 /* reshape.c and switch.c: these run in the main loop */
 
 /* NULL unless the image is being written, and has that tier. */

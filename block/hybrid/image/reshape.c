@@ -177,8 +177,11 @@ static bool GRAPH_UNLOCKED attach(Addition *add, Error **errp)
     } else {
         g_autofree char *path = resolve(image_of(tier), add->link.path,
                                         &error_abort);
+        QDict *file = hybrid_host_file_options(path);
 
-        qdict_put(options, name, hybrid_host_file_options(path));
+        /* A commit may have made a force-shared node writable. */
+        qdict_put_bool(file, BDRV_OPT_FORCE_SHARE, false);
+        qdict_put(options, name, file);
         qdict_flatten(options);
     }
     file_of(tier)->from_user = true;

@@ -63,6 +63,12 @@ static void set_backoff(HybridMover *m, int64_t backoff_ms)
     m->board->backing_off = backoff_ms;
 }
 
+static void forget_error(HybridMover *m)
+{
+    set_backoff(m, 0);
+    g_clear_pointer(&m->board->error, g_free);
+}
+
 /* Once a job has to wait for the slow disk, so do all that come after it. */
 static bool gets_slow_disk(HybridMover *m, HybridWork work)
 {
@@ -118,8 +124,7 @@ static const HybridJob *choose_slow_job(HybridMover *m)
     }
     if (!job && !board->held) {
         /* Whatever failed is no longer asked for. */
-        set_backoff(m, 0);
-        g_clear_pointer(&board->error, g_free);
+        forget_error(m);
     }
     return job;
 }
@@ -303,6 +308,8 @@ uint64_t hybrid_mover_pending(HybridMover *m)
 
 void hybrid_mover_start(HybridMover *m)
 {
+    forget_error(m);
+    m->not_before_ms = 0;
     m->board->idle = false;
     m->last_request_ms = hybrid_now_ms();
     keep_ticking(m);

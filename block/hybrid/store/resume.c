@@ -21,6 +21,9 @@ typedef struct Contents {
     char magic[8];
     char boot_id[BOOT_ID_SIZE];
     uint8_t image_id[HYBRID_ID_SIZE];
+    uint64_t inode;
+    uint8_t base[HYBRID_DIGEST_SIZE];
+    uint64_t knows_base;
 
     /* Home's is one of these; any other writer would have moved it on. */
     uint64_t durable_generation;
@@ -35,6 +38,7 @@ struct HybridResume {
     char *path;
     int fd;                 /* holds the lock */
     bool required;
+    bool awaits_base;       /* to see that it is the same */
     Contents *contents;
     HybridStore *kept[2];
 };
@@ -87,6 +91,7 @@ HybridResume *hybrid_resume_open(const char *path, bool required, Error **errp)
         .fd = required ? qemu_open(path, flags, errp) :
                          qemu_create(path, flags, 0600, errp),
         .required = required,
+        .awaits_base = required,
     };
 
     if (resume.fd < 0) {
@@ -123,7 +128,7 @@ static void read_boot_id(char *id)
 }
 
 static const char *obstacle(const Contents *c, const HybridSuper *home,
-                            const char *boot_id)
+                            uint64_t inode, const char *boot_id)
 {
     if (memcmp(c->image_id, home->image_id, HYBRID_ID_SIZE) != 0) {
         return "it was not last used with this image";
@@ -131,8 +136,8 @@ static const char *obstacle(const Contents *c, const HybridSuper *home,
     if (!*boot_id || memcmp(c->boot_id, boot_id, BOOT_ID_SIZE) != 0) {
         return "the host has been started anew since";
     }
-    if (home->generation != c->durable_generation &&
-        home->generation != c->tried_generation) {
+    if (inode != c->inode || (home->generation != c->durable_generation &&
+                              home->generation != c->tried_generation)) {
         return "the image has been written to or replaced since";
     }
     return c->spoiled ? "writes that were not flushed may be lost" : NULL;
@@ -146,9 +151,10 @@ static void set_in_order(uint64_t *field, uint64_t value)
     barrier();
 }
 
-bool hybrid_resume_begin(HybridResume *resume, const HybridSuper *home,
+bool hybrid_resume_begin(HybridResume *resume, const HybridStore *home,
                          bool discard, Error **errp)
 {
+    struct stat st = { 0 };
     char boot_id[BOOT_ID_SIZE];
     const char *problem;
     Contents *c;
@@ -158,8 +164,9 @@ bool hybrid_resume_begin(HybridResume *resume, const HybridSuper *home,
     }
     c = resume->contents;
     read_boot_id(boot_id);
+    hybrid_host_stat(hybrid_store_child(home)->bs, &st);
     problem = discard ? "the image is being salvaged" :
-                        obstacle(c, home, boot_id);
+                        obstacle(c, &home->super, st.st_ino, boot_id);
     if (problem && resume->required) {
         error_setg(errp, "The image cannot resume from '%s': %s", resume->path,
                    problem);
@@ -171,14 +178,47 @@ bool hybrid_resume_begin(HybridResume *resume, const HybridSuper *home,
         hybrid_pads_clear(&c->writer);
         memcpy(c->magic, MAGIC, sizeof(c->magic));
         memcpy(c->boot_id, boot_id, BOOT_ID_SIZE);
-        memcpy(c->image_id, home->image_id, HYBRID_ID_SIZE);
+        memcpy(c->image_id, home->super.image_id, HYBRID_ID_SIZE);
+        c->inode = st.st_ino;
+        c->knows_base = false;
     }
-    set_in_order(&c->durable_generation, home->generation);
-    set_in_order(&c->tried_generation, home->generation);
+    set_in_order(&c->durable_generation, home->super.generation);
+    set_in_order(&c->tried_generation, home->super.generation);
     set_in_order(&c->spoiled, false);
 
     /* Later loads follow a hand-over, not a restart. */
     resume->required = false;
+    return true;
+}
+
+void hybrid_resume_forget_base(HybridResume *resume)
+{
+    if (resume && !resume->awaits_base) {
+        set_in_order(&resume->contents->knows_base, false);
+    }
+}
+
+bool hybrid_resume_note_base(HybridResume *resume, GBytes *outline,
+                             Error **errp)
+{
+    const void *digest = outline ? g_bytes_get_data(outline, NULL) : NULL;
+    Contents *c = resume->contents;
+
+    if (digest && c->knows_base && !memcmp(c->base, digest, sizeof(c->base))) {
+        resume->awaits_base = false;
+        return true;
+    }
+    if (digest && c->knows_base && resume->awaits_base) {
+        error_setg(errp, "The image cannot resume from '%s': its base has been "
+                   "written to or replaced since", resume->path);
+        return false;
+    }
+    resume->awaits_base = false;
+    hybrid_resume_forget_base(resume);
+    if (digest) {
+        memcpy(c->base, digest, sizeof(c->base));
+        set_in_order(&c->knows_base, true);
+    }
     return true;
 }
 

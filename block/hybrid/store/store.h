@@ -207,7 +207,7 @@ int coroutine_fn GRAPH_RDLOCK hybrid_store_co_fence(HybridStore *store);
 /* Stops whoever has left home open, if it lives.  Precedes any other write. */
 int coroutine_fn GRAPH_RDLOCK hybrid_store_co_take_over(HybridStore *store);
 
-/* Going on after a kill; see resume.c.  Each takes NULL for no file. */
+/* Going on after a kill; see resume.c.  Most take NULL for no file. */
 
 HybridResume *hybrid_resume_open(const char *path, bool required, Error **errp);
 void hybrid_resume_close(HybridResume *resume);
@@ -216,8 +216,14 @@ void hybrid_resume_close(HybridResume *resume);
  * Before home is loaded: forgets notes that are not for the image as it is, or
  * with @discard any.  Fails instead if resuming is required.
  */
-bool hybrid_resume_begin(HybridResume *resume, const HybridSuper *home,
-                         bool discard, Error **errp);
+bool GRAPH_RDLOCK hybrid_resume_begin(HybridResume *resume,
+                                      const HybridStore *home, bool discard,
+                                      Error **errp);
+
+/* With the mutex.  The first base fails if it is another, and is required. */
+bool hybrid_resume_note_base(HybridResume *resume, GBytes *outline,
+                             Error **errp);
+void hybrid_resume_forget_base(HybridResume *resume);
 
 /*
  * With the mutex, and all changes durable: takes notes of @home and of @writer,
