@@ -18,6 +18,7 @@ LAYERS = {
         'plain/basics', 'plain/format', 'plain/maps', 'plain/policy', 'host',
         'codec', 'store', 'base', 'tier', 'stack', 'mover', 'image', 'check',
         'glue', 'glue/monitor', 'glue/system'],
+    'tools/qemu-hybrid': ['shared', 'commands', 'commands/serve', '.'],
 }
 
 

@@ -10,13 +10,11 @@
 #include "qemu/error-report.h"
 #include "qemu/main-loop.h"
 #include "qemu/module.h"
-#include "system/runstate.h"
-#include "commands.h"
+#include "commands/commands.h"
 
 #define AS_ENTRY(name) g_ptr_array_add(list, (void *)&tool_##name##_command);
 
 static const ToolCommand *const *commands;  /* ends with NULL */
-static int interrupted;
 
 static void list_commands(void)
 {
@@ -25,45 +23,6 @@ static void list_commands(void)
     TOOL_COMMANDS(AS_ENTRY)
     g_ptr_array_add(list, NULL);
     commands = (const ToolCommand *const *)g_ptr_array_free(list, false);
-}
-
-void qemu_system_killed(int signum, pid_t pid)
-{
-    qatomic_set(&interrupted, true);
-    qemu_notify_event();
-}
-
-static void on_signal(int signum)
-{
-    qemu_system_killed(signum, 0);
-}
-
-bool tool_interrupted(Error **errp)
-{
-    if (qatomic_read(&interrupted)) {
-        error_setg(errp, "Interrupted");
-        return true;
-    }
-    return false;
-}
-
-/* The second signal of a kind kills, which images survive like a power cut. */
-static void catch_signals(void)
-{
-    struct sigaction action = {
-        .sa_handler = on_signal,
-        .sa_flags = SA_RESETHAND | SA_RESTART,
-    };
-
-    sigaction(SIGINT, &action, NULL);
-    sigaction(SIGTERM, &action, NULL);
-    if (signal(SIGHUP, SIG_IGN) != SIG_IGN) {   /* or else this is nohup */
-        sigaction(SIGHUP, &action, NULL);
-    }
-
-    /* These become errors, which name their cause and are cleaned up after. */
-    signal(SIGPIPE, SIG_IGN);
-    signal(SIGXFSZ, SIG_IGN);
 }
 
 static void start_block_layer(void)
@@ -116,7 +75,7 @@ static ToolStatus run_command(const ToolCommand *command, int argc, char **argv,
         return *errp ? TOOL_USAGE : TOOL_OK;
     }
     start_block_layer();
-    catch_signals();
+    tool_catch_signals();
     status = command->run(&args, errp);
     tool_progress_end();
     tool_free_args(&args);

@@ -1,0 +1,122 @@
+/* SPDX-License-Identifier: GPL-2.0-or-later */
+/*
+ * qemu-hybrid warm
+ */
+
+#include "qemu/osdep.h"
+#include "qemu/cutils.h"
+#include "commands/commands.h"
+#include "shared/base.h"
+
+typedef struct Warm {
+    BlockDriverState *bs;
+    HybridWarming state;
+} Warm;
+
+static int coroutine_fn co_warm(void *opaque, Error **errp)
+{
+    Warm *w = opaque;
+    int ret;
+
+    GRAPH_RDLOCK_GUARD();
+    do {
+        ret = tool_interrupted(errp) ? -EINTR :
+              hybrid_control(w->bs)->co_warm(w->bs, &w->state, errp);
+        if (ret == 0) {
+            tool_progress("Warming", w->state.done, w->state.batches);
+        }
+    } while (ret == 0 && w->state.done < w->state.batches);
+    return ret;
+}
+
+static void report(const Warm *w)
+{
+    g_autoptr(HybridStatus) status = hybrid_control(w->bs)->query(w->bs);
+    g_autoptr(QDict) result = qdict_new();
+    g_autofree char *total = size_to_str(w->state.bytes);
+    g_autofree char *copied = size_to_str(status->shared->written_bytes);
+
+    tool_say("%s holds the boot profile of %s; copied %s\n",
+             status->shared->folder, total, copied);
+    qdict_put_str(result, "folder", status->shared->folder);
+    qdict_put_int(result, "profile-size", w->state.bytes);
+    qdict_put_int(result, "copied-bytes", status->shared->written_bytes);
+    qdict_put_int(result, "slow-reads", status->home->reads);
+    tool_emit(result);
+}
+
+static ToolStatus warm(BlockDriverState *bs, Error **errp)
+{
+    ERRP_GUARD();
+    g_autoptr(HybridStatus) status = hybrid_control(bs)->query(bs);
+    Warm w = { bs };
+    int ret;
+
+    if (!status->shared) {
+        error_setg(errp, "'%s' has no fast folder on this host", bs->filename);
+        error_append_hint(errp, "Name one with --fast-dir.\n");
+        return TOOL_FAILED;
+    }
+    ret = tool_run(co_warm, &w, errp);
+    if (ret == -ENODATA) {
+        error_append_hint(errp, "Boot a clone, and then run qemu-hybrid "
+                          "profile.\n");
+    }
+    if (ret < 0) {
+        return TOOL_FAILED;
+    }
+    report(&w);
+    return TOOL_OK;
+}
+
+static ToolStatus run(const ToolArgs *args, Error **errp)
+{
+    g_autoptr(QDict) options = qdict_new();
+    g_autofree char *fast_dir = NULL;
+    BlockBackend *base;
+    ToolStatus status;
+    uint64_t size;
+
+    if (!tool_size_option(args, "shared-size", &size, errp)) {
+        return TOOL_USAGE;
+    }
+    if (tool_option(args, "shared-size")) {
+        g_autofree char *number = g_strdup_printf("%" PRIu64, size);
+
+        qdict_put_str(options, "shared-size", number);
+    }
+    if (tool_option(args, "fast-dir")) {
+        fast_dir = tool_prepare_fast_dir(tool_option(args, "fast-dir"), errp);
+        if (!fast_dir) {
+            return TOOL_FAILED;
+        }
+        qdict_put_str(options, "fast-dir", fast_dir);
+    }
+    status = tool_open_base(args->operands[0], g_steal_pointer(&options), &base,
+                            errp);
+    if (status == TOOL_OK) {
+        status = warm(blk_bs(base), errp);
+        blk_unref(base);
+    }
+    return status;
+}
+
+const ToolCommand tool_warm_command = {
+    .name = "warm",
+    .summary = "fill this host's shared copy from a base's boot profile",
+    .operands = "BASE",
+    .min_operands = 1,
+    .max_operands = 1,
+    .description =
+        "Copies the boot profile of BASE to the fast folder, with a few long\n"
+        "reads.  The first guest to boot would do the same, while it waits.",
+    .examples =
+        "qemu-hybrid warm /hdd/base.hyb\n"
+        "qemu-hybrid warm /nfs/base.hyb --fast-dir /ssd    # on a new host",
+    .options = (const ToolOption[]) {
+        { "fast-dir", "DIR", "the SSD's folder, in place of the base's" },
+        { "shared-size", "SIZE", "the shared copy's limit (default: 1 GiB)" },
+        { /* end of list */ }
+    },
+    .run = run,
+};
