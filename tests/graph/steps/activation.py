@@ -21,15 +21,23 @@ def inactivate(rig):
 
 
 @contextlib.contextmanager
-def nothing_is_written(rig):
+def inactive_spell(rig, rng):
+    """No file may change, even on closing.  The guest goes on afterwards."""
     def stamps():
         return {path.name: path.stat().st_mtime_ns
                 for path in rig.host.images.iterdir()}
 
     before = stamps()
+    time.sleep(rng.choice([0, 0.01, 0.12]))
     yield
+    if closed := rng.random() < 0.5:
+        rig.close()
     if changed := before.items() ^ stamps().items():
         raise Failure(f'{min(changed)[0]} changed while it was inactive')
+    if closed:
+        rig.open(rng)
+    else:
+        rig.attach()
 
 
 @step(3, bears_errors=True)
@@ -46,14 +54,8 @@ def refused_inactivation(rig, rng):
 def inactive_for_a_while(rig, rng):
     rig.guest.work(rng)
     inactivate(rig)
-    with nothing_is_written(rig):
-        time.sleep(rng.choice([0, 0.01, 0.12]))
-        if closed := rng.random() < 0.3:
-            rig.close()
-    if closed:
-        rig.open(rng)
-    else:
-        rig.attach()
+    with inactive_spell(rig, rng):
+        pass
 
 
 # qcow2 gives a node up for good after an error in activating it.
@@ -97,14 +99,7 @@ def refused_activation(rig, rng):
     for _ in range(rng.randint(1, 2)):
         rig.qemu.must_refuse('blockdev-set-active', activity(rig, True),
                              'Permission conflict')
-    with nothing_is_written(rig):
-        time.sleep(rng.choice([0, 0.01, 0.12]))
+    with inactive_spell(rig, rng):
         rig.guest.detach()
         rig.qemu.call('device_del', {'id': 'rival'})
         rig.qemu.wait_for_event('DEVICE_DELETED', lambda data: True)
-        if closed := rng.random() < 0.5:
-            rig.close()
-    if closed:
-        rig.open(rng)
-    else:
-        rig.attach()
