@@ -40,6 +40,12 @@ def find_suites() -> dict[str, Suite]:
     return {suite.name: suite for suite in suites}
 
 
+def quick_suites() -> list[Suite]:
+    lines = (TOP / 'scripts/quick.txt').read_text().replace('\\\n', '')
+    return [Suite(f'quick-{name}', ['sh', '-c', command], False)
+            for name, command in re.findall(r'^(\w+): (.*)', lines, re.M)]
+
+
 def tally(output: str, status: int) -> tuple[Counter[str], list[str]]:
     """Count the results in a suite's output, and list its failures."""
     counts: Counter[str] = Counter()
@@ -145,6 +151,8 @@ def main(names: list[str]) -> int:
     if names == ['--list']:
         print('\n'.join(suites))
         return 0
+    if names == ['--quick']:
+        suites, names = {suite.name: suite for suite in quick_suites()}, []
     for name in names:
         if name not in suites:
             sys.exit(f"test: no suite '{name}'; there are {', '.join(suites)}")
