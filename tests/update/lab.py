@@ -95,6 +95,8 @@ class Lab:
                 return appliance.sh(f'D={device} bash -e '
                                     f'{path}; sync {device}')
 
+            run.agent = appliance.agent
+            run.device = lambda name: appliance.devices[sockets[name]]
             try:
                 yield run
             finally:

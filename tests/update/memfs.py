@@ -9,10 +9,11 @@ from dataclasses import dataclass, field
 
 from hybrid_update.cli import DEFAULT_RULES
 from hybrid_update.merge.edits import edits
-from hybrid_update.merge.prepare import separate_ids, translate_uuids
 from hybrid_update.merge.rules import Rules, parse_rules
+from hybrid_update.merge.system import Part, System
 from hybrid_update.merge.tree import BaseChange, Node, Side, Tree, parent
-from hybrid_update.merge.trees import Policy, merge_trees
+from hybrid_update.merge.trees import Policy
+from hybrid_update.merge.whole import merge_system
 
 DIR, FILE, LINK = stat.S_IFDIR, stat.S_IFREG, stat.S_IFLNK
 IMMUTABLE = 0x10
@@ -119,8 +120,8 @@ class Editor:
         assert not self.fs.pop(path).flags & IMMUTABLE, path
         self.touch(parent(path))
 
-    def make(self, path, kind, _):
-        self.add(path, Inode(kind))
+    def make(self, path, kind, _, flags):
+        self.add(path, Inode(kind, flags=flags & ~IMMUTABLE))
 
     def symlink(self, path, target):
         self.add(path, Inode(LINK, target.encode()))
@@ -163,13 +164,13 @@ class Outcome:
         change = BaseChange(old.tree(), base.tree(), related)
         changes = change.old.changes_to(guest.tree())
         policy = Policy(
-            Rules(RULES + parse_rules(rules, 'test'), '', fold_case),
+            Rules(RULES + parse_rules(rules, 'test'), fold_case=fold_case),
             prefer and Side(prefer), '/kept')
-        self.steps = translate_uuids(change, changes, read, policy,
-                                     uuids or {})
-        self.steps += separate_ids(change, changes, read, policy)
-        self.plan = merge_trees(change, changes, read, policy)
-        self.steps += self.plan.steps
+        system = System([Part(change, changes, read, policy, None)])
+        self.plan, = merge_system(system, uuids or {}, None)
+        self.steps = system.steps
+        self.notes = [f'{s.path}: {s.detail}' for s in self.steps
+                      if s.action == 'note']
         self.conflicts = {s.path for s in self.steps if s.action == 'conflict'}
         self.fs = None
         if self.conflicts:
@@ -184,3 +185,20 @@ class Outcome:
 
     def text(self, path):
         return self.fs[path].data.decode()
+
+
+def fork(files, guest=None, base=None):
+    """A value of False deletes."""
+    old = Fs.of(files)
+    sides = old.clone(), old.clone()
+    for fs, changes in zip(sides, (guest, base)):
+        for path, data in (changes or {}).items():
+            if data is False:
+                fs.delete(path)
+            else:
+                fs.put(path, data)
+    return old, *sides
+
+
+def one_file(path, old, guest, base, **options):
+    return Outcome(*fork({path: old}, {path: guest}, {path: base}), **options)

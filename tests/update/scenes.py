@@ -3,7 +3,7 @@
 
 MOUNT_FULL = r'''
 mkdir -p /m; mount ${D}6 /m; mkdir -p /m/srv /m/efi /m/win
-mount ${D}2 /m/efi -o utf8; mount -o nouuid ${D}3 /m/srv
+mount ${D}2 /m/efi -o utf8; mount -o nouuid,pquota ${D}3 /m/srv
 ntfs-3g ${D}4 /m/win
 cd /m
 '''
@@ -70,8 +70,9 @@ echo 'start=700M, size=8M, name=secret' | sfdisk -q --append $D
 yes guest-data | head -c 1M >${D}7
 printf loader-2 | dd of=$D status=none; printf core >${D}1
 xfs_admin -L renamed ${D}3
-tune2fs -e panic -O large_dir ${D}6
+tune2fs -e panic -O large_dir -c 7 -i 2d -o journal_data -Q usrquota ${D}6
 ''' + MOUNT_FULL + r'''
+xfs_quota -x -c 'limit -p bsoft=1g bhard=2g 7' -c 'timer -p -b 3days' srv
 resize2fs ${D}6
 sed -i s/four/FOUR/ etc/app.conf
 echo alice:x:1000:1000::/home/alice:/bin/sh >>etc/passwd
@@ -131,6 +132,12 @@ for tree in $TREES; do
 done
 '''
 
+# Boot code that only prints a text on the serial port
+BOOT_CODE = r'''
+(printf '\x31\xc0\x8e\xd8\xbe\x12\x7c\xba\xf8\x03\xac\xee\x84\xc0\x75\xfa'
+ printf '\xeb\xfe\n{}\0') | dd of=$D status=none
+'''
+
 SMALL_FILES = ROOT_FILES + r'''
 echo "UUID=$(blkid -p -s UUID -o value ${D}1) / auto defaults" >etc/fstab
 printf 'old\0' >binary; head -c 64K /dev/zero | tr '\0' a >database
@@ -145,7 +152,7 @@ size=8M, type=5
 ${D}5 : size=4M, type=82
 END
 mkfs.ext4 -q -b 4096 ${D}1; mkswap ${D}5; echo opaque >${D}2
-''' + MOUNT_SMALL + SMALL_FILES + UNMOUNT
+''' + MOUNT_SMALL + SMALL_FILES + UNMOUNT + BOOT_CODE.format('small login: ')
 
 SMALL_CHANGES = r'''
 sed -i s/one/ONE/ etc/app.conf; printf 'base\0' >binary
@@ -174,8 +181,97 @@ SMALL_GUESTS = {
         printf 'guest\0' >binary; sed -i s/one/uno/ etc/app.conf
         echo alice:x:1000:1000::/home/alice:/bin/sh >>etc/passwd
         echo hers >alices; chown 1000 alices''' + UNMOUNT,
+    'panics': BOOT_CODE.format('its last words: Kernel panic'),
     'opaque': 'echo guest >${D}2',
     'moves': MOUNT_SMALL + r'''
         echo 'tmpfs /tmp tmpfs' >>etc/fstab; sed -i s/four/FOUR/ etc/app.conf
         ''' + UNMOUNT,
 }
+
+# A file that a boot reads, and that can be found on the disk
+MARK = b'read at boot...\n'
+MARKED = f"yes '{MARK.decode().strip()}' | head -c 256K >marked\n"
+
+# Clones have equal volume groups, so each command is shown one disk
+ONLY = r'''
+export DM_DISABLE_UDEV=1; modprobe dm_mod
+only="--devices $(echo $D[0-9] | tr ' ' ,)"
+'''
+MOUNT_LVM = ONLY + r'''
+vgchange -q $only -ay >/dev/null
+mkdir -p /m; mount /dev/mapper/*-root /m; cd /m
+'''
+UNMOUNT_LVM = UNMOUNT + 'vgchange -q $only -an >/dev/null\n'
+LVM_BASE = 'echo ,,8e | sfdisk -q $D' + ONLY + r'''
+vgcreate $only -s 1M vg ${D}1; lvcreate $only -Zn -L 24M -n root vg
+lvcreate $only -Zn -L 2M -n swap vg; mkswap /dev/vg/swap
+mkfs.ext4 -q -b 4096 -I 256 /dev/vg/root
+''' + MOUNT_LVM + ROOT_FILES + r'''
+echo /dev/mapper/vg-root / ext4 >etc/fstab
+''' + UNMOUNT_LVM
+# Its new volume takes the extents that a guest grows into
+LVM_V2 = MOUNT_LVM + r'''
+sed -i s/one/ONE/ etc/app.conf; echo base >>var/log/messages
+lvcreate $only -Zn -L 4M -n theirs vg; echo theirs >/dev/vg/theirs
+''' + UNMOUNT_LVM
+LVM_GUESTS = {
+    'lvm-grown': 'echo 48M,,8e | sfdisk -q --append $D' + ONLY + r'''
+        vgextend $only vg ${D}2; lvcreate $only -Zn -L 2M -n mine vg
+        echo mine >/dev/vg/mine; lvextend $only -L 64M vg/root
+        vgchange $only -an; vgrename $only vg own
+        ''' + MOUNT_LVM + r'''
+        resize2fs /dev/own/root; seq 4500000 >big
+        sed -i s/four/FOUR/ etc/app.conf
+        ''' + MARKED + UNMOUNT_LVM,
+    'lvm-plain': MOUNT_LVM + r'''
+        echo guest >>var/log/messages; cd /; umount /m
+        e2fsck -fp /dev/vg/root; tune2fs -O ^metadata_csum /dev/vg/root
+        vgchange $only -an''',
+    'lvm-snapshot': MOUNT_LVM + 'touch x; modprobe dm_snapshot; '
+    'lvcreate $only -s -L 2M -n before vg/root' + UNMOUNT_LVM,
+}
+
+MOUNT_BTRFS = r'''
+btrfs device scan --forget; mkdir -p /m; mount -o compress=zlib ${D}1 /m; cd /m
+'''
+BTRFS_BASE = r'''
+echo , | sfdisk -q $D; mkfs.btrfs -q -L fedora ${D}1
+''' + MOUNT_BTRFS + r'''
+btrfs subvolume create root; btrfs subvolume create home; cd root
+''' + ROOT_FILES + r'''
+printf 'LABEL=fedora /%s btrfs subvol=%s,compress=zlib\n' '' root home home \
+    >etc/fstab
+mkdir -p g/plain many; echo f >g/plain/f; touch many/{1..2000}
+head -c 8M /dev/urandom >g/big; head -c 1M /dev/urandom >g/moved
+seq 50000 >g/packed; ln -s big g/link
+touch g/in-place; chattr +C g/in-place; seq 50000 >g/in-place
+''' + UNMOUNT
+BTRFS_V2 = MOUNT_BTRFS + r'''
+sed -i s/one/ONE/ root/etc/app.conf; echo base >>root/var/log/messages
+btrfs subvolume create root/theirs
+''' + UNMOUNT
+BTRFS_GUESTS = {
+    'btrfs-rich': 'echo ,+ | sfdisk -q -N 1 $D' + MOUNT_BTRFS + r'''
+        btrfs filesystem resize max .; cd root
+        sed -i s/four/FOUR/ etc/app.conf; echo guest >>var/log/messages
+        mkdir ../home/g; mv g/moved g/link ../home/g; echo more >>g/packed
+        touch -r g/in-place /tmp/time
+        printf XX | dd of=g/in-place conv=notrunc status=none
+        touch -r /tmp/time g/in-place
+        mv g/plain g/was; btrfs subvolume create g/plain; mv g/was/f g/plain
+        btrfs subvolume create g/data; cp --reflink g/big g/data/copy
+        touch g/data/db; chattr +C g/data/db; seq 9999 >g/data/db
+        head -c 2M /dev/urandom >g/data/own
+        btrfs subvolume snapshot -r g/data g/snapshot
+        btrfs quota enable .; btrfs qgroup limit 50M g/data
+        cd ../home; touch marked; chattr +C marked
+        ''' + MARKED + UNMOUNT,
+    'btrfs-plain': MOUNT_BTRFS + 'echo plain >home/note' + UNMOUNT,
+}
+DUMP_BTRFS = MOUNT_BTRFS + r'''
+TREES='root/g home/g'
+''' + DUMP + r'''
+lsattr root/g/{in-place,data/db}; stat -c '%n %i' root/g/{plain,data,snapshot}
+btrfs property get root/g/snapshot ro; stat -f -c %b .
+btrfs qgroup show -rf --raw root/g/data | grep ^0 | tr -s ' ' | cut -d' ' -f4
+''' + UNMOUNT

@@ -6,25 +6,38 @@ then look at what happened.
 """
 
 import json
+import re
 import shutil
 import subprocess
 import tempfile
 import unittest
+from unittest import mock
 
 import scenes
-from hybrid_update import publish
+from hybrid_update import pins, publish
+from hybrid_update.ranges import Ranges
 from lab import Lab
 from scenes import MOUNT_FULL, MOUNT_SMALL, UNMOUNT
 
 BASES = {'full': (scenes.FULL_BASE, '440M'),
          'small': (scenes.SMALL_BASE, '48M'),
-         'rebuilt': (scenes.REBUILT, '320M')}
+         'rebuilt': (scenes.REBUILT, '320M'),
+         'lvm': (scenes.LVM_BASE, '48M'),
+         'btrfs': (scenes.BTRFS_BASE, '200M')}
 CLONES = {'full2': ('full', scenes.FULL_V2),
           'rich': ('full', scenes.FULL_GUEST),
           'small2': ('small', scenes.SMALL_V2),
+          'lvm2': ('lvm', scenes.LVM_V2),
+          'btrfs2': ('btrfs', scenes.BTRFS_V2),
+          **{name: (name.split('-')[0], script) for name, script
+             in (scenes.LVM_GUESTS | scenes.BTRFS_GUESTS).items()},
           **{name: ('other/small' if name == 'moves' else 'small', script)
              for name, script in scenes.SMALL_GUESTS.items()}}
-GUESTS = ['rich', *scenes.SMALL_GUESTS]
+GUESTS = ['rich', *scenes.SMALL_GUESTS, *scenes.LVM_GUESTS,
+          *scenes.BTRFS_GUESTS]
+QUOTA = 1000, 10, 20, 30, 40
+GROWN = {'rich': '1G', 'lvm-grown': '96M', 'btrfs-rich': '300M'}
+PINNED = {'lvm-grown': 'boot', 'btrfs-rich': 'manual'}
 
 FSCK = '''
 (e2fsck -fn ${D}6 && xfs_repair -n ${D}3 && fsck.vfat -n ${D}2 &&
@@ -35,6 +48,33 @@ LAYOUT = '''
 sfdisk --dump $D | sed "s,$D,,"; head -c 8 $D; head -c 4 ${D}1; md5sum <${D}7
 blkid -p -s LABEL -o value ${D}3; dumpe2fs -h ${D}6 | grep '^Block count'
 '''
+SETTINGS = '''
+dumpe2fs -h ${D}6 | grep -E '^(Errors|Maximum mount|Check int|Default mount)'
+dumpe2fs -h ${D}6 | grep -ow -e large_dir -e quota
+''' + MOUNT_FULL + '''
+xfs_quota -x -c 'report -pN' srv | grep '^#7' | tr -s ' ' | cut -d' ' -f3,4
+xfs_quota -x -c 'state -p' srv | grep 'Blocks grace'
+''' + UNMOUNT
+LOOK_AT_LVM = scenes.MOUNT_LVM + '''
+cat etc/app.conf var/log/messages; head -qn 1 /dev/mapper/*-theirs
+lvs $only --noheadings -o full_name,size
+[ ! -e big ] || { seq 4500000 | cmp - big; head -n 1 /dev/own/mine; }
+cd /; umount /m; e2fsck -fn /dev/mapper/*-root >/dev/null 2>&1
+vgchange -q $only -an >/dev/null; vgck $only
+'''
+LOOK_AT_BTRFS = scenes.MOUNT_BTRFS + '''
+cat root/etc/app.conf root/var/log/messages; ls home; stat -c %i root/theirs
+''' + UNMOUNT + '''
+btrfs check ${D}1 >/dev/null 2>&1; blkid -p -s UUID -o value ${D}1
+'''
+
+
+def marked(lab, name):
+    """Where the disk has the file that the guests' boots read."""
+    lab.run('qemu-img', 'convert', name, 'copy')
+    data = (lab / 'copy').read_bytes()
+    return Ranges((at, at + 4096) for at in range(0, len(data), 4096)
+                  if data[at:at + 4096] == scenes.MARK * 256)
 
 
 def dump(side):
@@ -67,24 +107,36 @@ class Story(unittest.TestCase):
 
         for name, (base, _) in CLONES.items():
             lab.clone(base, name)
-        lab.run('qemu-img', 'resize', 'rich', '1G')
+        for name, size in GROWN.items():
+            lab.run('qemu-img', 'resize', name, size)
         with lab.appliance(CLONES) as run:
             for name, (_, script) in CLONES.items():
                 run(name, script)
             cls.before = {'guest': run('rich', dump('g')),
                           'base': run('full2', dump('b')),
-                          'layout': run('rich', LAYOUT)}
-        lab.seal('full2')
-        lab.seal('small2')
+                          'layout': run('rich', LAYOUT),
+                          'settings': run('rich', SETTINGS),
+                          'btrfs': run('btrfs-rich', scenes.DUMP_BTRFS)}
+            run('rich', MOUNT_FULL)
+            run.agent.run([('set-quota', f"{run.device('rich')}6", 0, *QUOTA)])
+            run('rich', UNMOUNT)
+        for name in ('full2', 'small2', 'lvm2', 'btrfs2'):
+            lab.seal(name)
+        for name, kind in PINNED.items():
+            pins.write(lab / name, pins.Pins(**{kind: marked(lab, name)}),
+                       lab / 'pins.sock')
 
     @classmethod
     def run_updates(cls):
         lab = cls.lab
         originals = {name: (lab / name).read_bytes() for name in GUESTS}
         cls.published = lab.tool('publish', 'small2', '--json')
-        publish.publish(lab.info('full'), lab.info('full2'))
+        for name in ('full', 'lvm', 'btrfs'):
+            publish.publish(lab.info(name), lab.info(f'{name}2'))
         publish.publish(lab.info('other/small'), lab.info('rebuilt'))
-        cls.status, cls.reports = lab.update('--published', *GUESTS)
+        cls.status, cls.reports = lab.update(
+            '--published', '--batch', '12', *(each for each in GUESTS
+                                              if each != 'panics'))
         cls.why = json.loads((lab / 'conflict.update-report').read_text())
         cls.dry_run = lab.tool('update', 'conflict', '--base', 'small2', '-n')
 
@@ -97,7 +149,10 @@ class Story(unittest.TestCase):
         cls.intact = {name for name in GUESTS
                       if (lab / name).read_bytes() == originals[name]}
         lab.wait_until_unused('conflict.updating')
-        cls.settled = lab.update(*prefer)[1]['conflict']
+        cls.tried = lab.update('panics', *prefer, '--verify-boot')
+        cls.settled = cls.tried[1]['conflict']
+        cls.panics_intact = (originals['panics']
+                             == (lab / 'panics').read_bytes())
 
     @classmethod
     def look_at_results(cls):
@@ -105,10 +160,20 @@ class Story(unittest.TestCase):
             return MOUNT_SMALL + script + UNMOUNT
 
         with cls.lab.appliance(readable=set(GUESTS) - {'opaque'}) as run:
+            run('rich', MOUNT_FULL)
+            cls.quotas = run.agent.run([('quotas', run.device('rich') + '6',
+                                         0)])
+            run('rich', UNMOUNT)
             cls.after = {
                 'fsck': run('rich', FSCK), 'layout': run('rich', LAYOUT),
                 'guest': run('rich', dump('g')),
                 'base': run('rich', dump('b')),
+                'settings': run('rich', SETTINGS),
+                'btrfs': run('btrfs-rich', scenes.DUMP_BTRFS),
+                **{name: run(name, LOOK_AT_LVM)
+                   for name in ('lvm-grown', 'lvm-plain')},
+                **{name: run(name, LOOK_AT_BTRFS)
+                   for name in scenes.BTRFS_GUESTS},
                 'merged': run('rich', MOUNT_FULL + 'cat etc/{app.conf,passwd} '
                               'var/log/messages' + UNMOUNT),
                 'crashed': run('crashed', small(
@@ -129,7 +194,12 @@ class Story(unittest.TestCase):
         self.assertEqual(
             {name: report['status'] for name, report in self.reports.items()},
             {'rich': 'updated', 'crashed': 'updated', 'moves': 'updated',
-             'conflict': 'conflict', 'opaque': 'refused'}, self.reports)
+             'conflict': 'conflict', 'opaque': 'refused',
+             'lvm-grown': 'updated', 'lvm-plain': 'updated',
+             'lvm-snapshot': 'refused', 'btrfs-rich': 'updated',
+             'btrfs-plain': 'updated'}, self.reports)
+        self.assertIn('snapshot volumes',
+                      self.reports['lvm-snapshot']['message'])
         self.assertIn('partition 2 holds data of an unknown kind',
                       self.reports['opaque']['message'])
 
@@ -158,12 +228,73 @@ class Story(unittest.TestCase):
         self.assertEqual(self.after['layout'], self.before['layout'])
         self.assertEqual(self.after['fsck'], 'clean')
 
-    def test_settings_that_stay_behind_are_named(self):
+    def test_settings_and_quotas_carry_over(self):
+        for sign in ('Panic', 'large_dir', '1048576 2097152', '3 days'):
+            self.assertIn(sign, self.before['settings'])
+        self.assertEqual(self.after['settings'], self.before['settings'])
+        self.assertEqual(self.quotas[0][1:], [b'%d %d %d %d %d' % QUOTA])
+
+    def test_a_setting_that_stays_behind_is_named(self):
         self.assertEqual(
             [step['detail'].split("'")[2]
-             for step in self.reports['rich']['steps']
-             if step['path'] == 'partition 6' and step['action'] == 'note'],
-            ['errors behavior: Panic', 'large_dir: on'])
+             for step in self.reports['lvm-plain']['steps']
+             if step['action'] == 'note'],
+            ['metadata_csum: off'])
+
+    def test_logical_volumes_merge_and_clones_stay_apart(self):
+        def seen(name):
+            return re.sub('Udev is running.*', '', self.after[name]).split()
+
+        self.assertEqual(seen('lvm-grown'), (
+            'ONE two three FOUR first base theirs own/mine 2.00m own/root '
+            '64.00m own/swap 2.00m own/theirs 4.00m mine').split())
+        self.assertEqual(seen('lvm-plain'), (
+            'ONE two three four first guest theirs vg/root 24.00m vg/swap '
+            '2.00m vg/theirs 4.00m').split())
+
+    def test_subvolumes_merge_and_clones_stay_apart(self):
+        for sign in ('ro=true', '52428800', 'C------ root/g/data/db'):
+            self.assertIn(sign, self.before['btrfs'])
+        self.assertEqual(self.after['btrfs'], self.before['btrfs'])
+        *rich, uuid = self.after['btrfs-rich'].split()
+        self.assertEqual(rich,
+                         'ONE two three FOUR first guest g marked 256'.split())
+        self.assertEqual(
+            self.after['btrfs-plain'].split(),
+            f'ONE two three four first base note 256 {uuid}'.split())
+
+    def test_work_on_btrfs_follows_the_changes(self):
+        """2,000 files are merely there, and 18 MiB are shared."""
+        self.assertLess(self.reports['btrfs-plain']['files-examined'], 100)
+        self.assertLess(self.reports['btrfs-rich']['bytes-read'], 6 << 20)
+        self.assertLess(self.lab.layer_bytes('btrfs-rich'), 10 << 20)
+
+    def test_pins_follow_files(self):
+        for name, kind in PINNED.items():
+            places = marked(self.lab, name)
+            self.assertEqual(places.total(), 256 << 10)
+            self.assertNotEqual(list(places),
+                                list(marked(self.lab, f'{name}.previous')))
+            pinned = getattr(pins.read(self.lab.info(name)), kind)
+            self.assertEqual(list(places.without(pinned)), [], name)
+            self.assertLess(pinned.total(), 1 << 20)
+
+    def test_a_guest_that_does_not_boot_stays_as_it_was(self):
+        status, reports = self.tried
+        self.assertEqual((status, reports['panics']['status']), (1, 'failed'))
+        self.assertIn('its last words', reports['panics']['console'])
+        self.assertTrue(self.panics_intact)
+
+    def test_an_appliance_that_does_not_answer_is_given_up(self):
+        paused = self.lab / 'paused-qemu'
+        paused.write_text('#!/bin/sh\nexec qemu-system-x86_64 -S "$@"\n')
+        paused.chmod(0o755)
+        with mock.patch.dict(self.lab.env, LIBGUESTFS_HV=str(paused)):
+            status, reports = self.lab.update('panics', '--base', 'small2',
+                                              '--timeout', '2')
+        self.assertEqual(status, 1)
+        self.assertIn('neither answered', reports['panics']['message'])
+        self.assertEqual(list(self.lab.folder.glob('panics.updating')), [])
 
     def test_work_follows_the_changes(self):
         """1,200 files and 24 MiB of data are merely there, or renamed."""
@@ -190,7 +321,8 @@ class Story(unittest.TestCase):
 
     def test_conflicts_refusals_dry_runs_and_kills_change_nothing(self):
         self.assertIn(b'starting', self.last_words)
-        self.assertEqual(self.intact, {'conflict', 'opaque'})
+        self.assertEqual(self.intact,
+                         {'conflict', 'opaque', 'lvm-snapshot', 'panics'})
         for pattern in ('*.updating', '*.update-lock'):
             self.assertEqual(list(self.lab.folder.glob(pattern)), [])
 

@@ -10,7 +10,7 @@ from pathlib import Path
 from hybrid_update.errors import UpdateError
 from hybrid_update.fleet import reporting
 from hybrid_update.merge.accounts import Renumbering, id_clashes
-from hybrid_update.merge.depends import compare_versions
+from hybrid_update.merge.versions import compare_debian
 from hybrid_update.merge.records import Malformed
 from hybrid_update.merge.rules import MERGERS, Rules, parse_rules
 from hybrid_update.merge.tree import Side
@@ -24,6 +24,9 @@ GROUP = b'root:x:0:\nstaff:x:50:ann,bob\n'
 SAMPLES = {
     'lines': b'one\ntwo\nthree\nfour\n',
     'union': b'/bin/sh\n/bin/bash\n',
+    'certificates': b'-----BEGIN X-----\nAA\n-----END X-----\n' * 2,
+    'arguments': b'GRUB_CMDLINE_LINUX="a b=1"\nlinux /k root=/a ro\n',
+    'grubenv': b'# GRUB Environment Block\nsaved_entry=6.1\na=b\n####',
     'passwd': PASSWD,
     'shadow': b'root:*:19000:0:99999:7:::\nann:!:19001:0:99999:7:::\n',
     'group': GROUP,
@@ -73,7 +76,8 @@ class Mangled(unittest.TestCase):
     def test_renumbering_keeps_every_account(self):
         for sample in PASSWD, GROUP:
             for old, guest, base, _ in versions(sample):
-                moves = id_clashes(old, guest, base)[1]
+                moves = {each.id: each.new_id
+                         for each in id_clashes(old, guest, base)}
                 text = Renumbering(moves, moves).accounts(base,
                                                           sample is PASSWD)
                 self.assertEqual(text.count(b':'), base.count(b':'))
@@ -89,7 +93,7 @@ class Mangled(unittest.TestCase):
                               ('guest', 'drop', 'lines'))
 
     def test_numbers_of_any_length_compare(self):
-        self.assertEqual(compare_versions('9' * 5000, '01' + '0' * 5000), -1)
+        self.assertEqual(compare_debian('9' * 5000, '01' + '0' * 5000), -1)
 
     def test_an_unforeseen_fault_stays_with_its_guest(self):
         report = Report(Path('vm.hyb'))

@@ -7,29 +7,12 @@ import unittest
 from itertools import product
 
 from hybrid_update.errors import Refused, UpdateError
-from hybrid_update.merge.depends import compare_versions
+from hybrid_update.merge.versions import compare_debian
 from hybrid_update.merge.rules import Rules, parse_rules
 from hybrid_update.merge.tree import ENCRYPTED
-from memfs import Fs, Outcome
+from memfs import Fs, Outcome, fork, one_file
 
 STATUS = '/var/lib/dpkg/status'
-
-
-def fork(files, guest=None, base=None):
-    """A value of False deletes."""
-    old = Fs.of(files)
-    sides = old.clone(), old.clone()
-    for fs, changes in zip(sides, (guest, base)):
-        for path, data in (changes or {}).items():
-            if data is False:
-                fs.delete(path)
-            else:
-                fs.put(path, data)
-    return old, *sides
-
-
-def one_file(path, old, guest, base, **options):
-    return Outcome(*fork({path: old}, {path: guest}, {path: base}), **options)
 
 
 def package(name, version='1', extra=''):
@@ -105,6 +88,13 @@ class Files(unittest.TestCase):
         self.assertEqual([got.text(hive), got.text(f'{hive}.LOG1')],
                          ['old', 'guest'])
 
+    def test_a_database_that_was_only_opened_has_not_changed(self):
+        got = Outcome(*fork({'/a.db': '\0old', '/a.db-shm': '\0old'},
+                            {'/a.db-shm': '\0guest', '/a.db-wal': ''},
+                            {'/a.db': '\0base', '/a.db-shm': '\0base'}))
+        self.assertEqual({path: got.text(path) for path in got.fs if path},
+                         {'/a.db': '\0base', '/a.db-shm': '\0base'})
+
     def test_names_that_differ_in_case(self):
         sides = fork({}, {'/App/g': 'g'}, {'/APP/b': 'b'})
         self.assertEqual(Outcome(*sides).conflicts, set())
@@ -132,27 +122,35 @@ class Packages(unittest.TestCase):
         self.assertEqual(sorted(got.text(STATUS).split('\n\n')), sorted(
             (package('a') + package('b') + package('c', '2')).split('\n\n')))
 
-    def test_packages_that_cannot_go_together(self):
+    def test_packages_that_cannot_go_together_are_named(self):
         lib = package('lib')
         for guest, base, why in [
-            (package('lib', '2'), package('lib', '3'), 'changed package lib'),
             (package('a', extra='Depends: x | lib (= 1)\n') + lib,
-             package('lib', '2'), 'a would lack x | lib (= 1)'),
+             package('lib', '2'), 'a lacks x | lib (= 1)'),
             (package('a', extra='Conflicts: mta\n') + lib,
              package('b', extra='Provides: mta\n') + lib,
              'a cannot go with b'),
-            ('garbage\n', package('lib', '2'), 'cannot be merged'),
         ]:
             with self.subTest(why=why):
-                step, = one_file(STATUS, lib, guest, base).steps
-                self.assertEqual(step.action, 'conflict')
-                self.assertIn(why, step.detail)
+                got = one_file(STATUS, lib, guest, base)
+                self.assertEqual(got.conflicts, set())
+                self.assertIn(why, got.notes[0])
+
+    def test_a_status_that_is_damaged_or_half_written_is_a_conflict(self):
+        old, new = package('lib'), package('lib', '2')
+        step, = one_file(STATUS, old, 'garbage\n', new).steps
+        self.assertEqual(step.action, 'conflict')
+        self.assertIn('cannot be merged', step.detail)
+        got = Outcome(*fork({STATUS: old}, {
+            STATUS: old + package('a'), '/var/lib/dpkg/updates/0001': 'x'},
+            {STATUS: new}))
+        self.assertEqual(got.conflicts, {'/var/lib/dpkg/updates'})
 
     def test_versions_compare_as_dpkg_says(self):
         versions = ['1', '1.0', '1.0~rc1', '1.0a', '1.0+b1', '1:0.5', '1.00-0',
                     '1.0-1', '1.10', '1.9-2-3~', '1.9-2-3']
         for a, b in product(versions, repeat=2):
-            sign = ['eq', 'gt', 'lt'][compare_versions(a, b)]
+            sign = ['eq', 'gt', 'lt'][compare_debian(a, b)]
             subprocess.run(['dpkg', '--compare-versions', a, sign, b],
                            check=True)
 
@@ -223,10 +221,29 @@ class Accounts(unittest.TestCase):
                                            '/data': ''},
                      {'/etc/passwd': 'd:x:102:9\n'})
         sides[1]['/data'].uid = 101
-        self.assertEqual(Outcome(*sides).conflicts, {'/etc/passwd'})
-        got = Outcome(*sides, prefer='base')
-        self.assertEqual(got.text('/etc/passwd'), 'd:x:102:9\n')
-        self.assertEqual(got.fs['/data'].uid, 102)
+        for prefer, id_ in ((None, 101), ('base', 102)):
+            got = Outcome(*sides, prefer=prefer)
+            self.assertEqual(got.text('/etc/passwd'), f'd:x:{id_}:9\n')
+            self.assertEqual(got.fs['/data'].uid, id_)
+
+    def test_system_accounts_are_renumbered_in_every_later_update_too(self):
+        def add(fs, name, id_):
+            fs['/etc/passwd'].data += f'{name}:x:{id_}:9\n'.encode()
+            fs.put(f'/{name}', None).uid = id_
+
+        old, guest, second = fork({'/etc/passwd': 'root:x:0:0\n'})
+        add(guest, 'mine', 100)
+        add(second, 'theirs', 100)
+        third = second.clone()
+        third.put('/theirs/later', '').uid = 100
+        add(third, 'newest', 101)
+        got = Outcome(second, Outcome(old, guest, second).fs, third)
+        ids = {line.split(':')[0]: int(line.split(':')[2])
+               for line in got.text('/etc/passwd').split()}
+        self.assertEqual(ids, {'root': 0, 'mine': 100, 'theirs': 101,
+                               'newest': 102})
+        for path in ('/mine', '/theirs', '/theirs/later', '/newest'):
+            self.assertEqual(got.fs[path].uid, ids[path.split('/')[1]], path)
 
 
 class RuleFiles(unittest.TestCase):

@@ -14,7 +14,7 @@ from hybrid_update import images, publish, switch
 from hybrid_update.bases import Cache, Contents
 from hybrid_update.errors import InUse
 from hybrid_update.files import beside
-from hybrid_update.layout import Disk
+from hybrid_update.partitions import Disk
 from lab import Lab
 
 KILLED = 9
@@ -136,12 +136,19 @@ class Switch(unittest.TestCase):
                                ('vm.previous', 'hybrid')):
             self.snapshot(below, 'top:1', format_)
             for goal in (['--base', 'v3'], ['--rollback']):
-                self.assertIn('top:1 would lose', self.refusal('vm', *goal))
+                self.assertRegex(self.refusal('vm', *goal), "top:1'? stands")
             (self.lab / 'top:1').unlink()
         self.lab.run('qemu-img', 'create', '-f', 'qcow2', '-u', '-F', 'raw',
                      '-b', 'nbd+unix:///?socket=/run/vm.sock', 'top', '64M')
-        self.assertIn('top would lose', self.refusal('vm', '--base', 'v3'))
+        self.assertIn('top stands on', self.refusal('vm', '--base', 'v3'))
         self.assertEqual((self.mark('vm'), self.mark('vm.previous')), (11, 10))
+
+    def test_so_is_one_below_a_snapshot_to_which_a_tier_leads(self):
+        (self.lab / 'far').mkdir()
+        self.lab.run('qemu-img', 'create', '-f', 'hybrid', '-b', self.vm, '-F',
+                     'hybrid', '-o', f"fast_file={self.lab / 'ssd/top'},"
+                     'fast_size=16M', 'far/top')
+        self.assertIn("far/top' stands on", self.refusal('vm', '--base', 'v2'))
 
     def test_so_is_one_that_is_open_below_a_snapshot_elsewhere(self):
         self.build('v2', 11)

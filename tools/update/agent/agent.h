@@ -34,7 +34,11 @@
 /* The chattr flags that say what a user wants, and not how a file is stored */
 #define USER_FLAGS (FS_SYNC_FL | FS_IMMUTABLE_FL | FS_APPEND_FL | \
                     FS_NODUMP_FL | FS_NOATIME_FL | FS_DIRSYNC_FL | \
-                    FS_TOPDIR_FL | FS_PROJINHERIT_FL | FS_JOURNAL_DATA_FL)
+                    FS_TOPDIR_FL | FS_PROJINHERIT_FL | FS_JOURNAL_DATA_FL | \
+                    FS_NOCOW_FL | FS_COMPR_FL | FS_NOCOMP_FL)
+/* Flags of our own */
+#define SUBVOLUME_FL (1ULL << 34)
+#define READ_ONLY_FL (1ULL << 35)
 
 typedef struct Field {
     char *data;                 /* NUL-terminated, but may hold NULs too */
@@ -85,5 +89,18 @@ void do_link(Args args);
 void do_rename(Args args);
 void do_xattr(Args args);
 void do_attrs(Args args);
+
+/* btrfs.c */
+uint64_t btrfs_number(uint64_t subvolume, uint64_t inode, const char *path);
+uint64_t btrfs_subvolume(const struct file_handle *handle);
+uint64_t btrfs_flags(int fd, uint64_t inode, const char *path);
+void btrfs_make_subvolume(const char *path);
+void btrfs_set_read_only(const char *path, bool read_only);
+void do_touched(Args args);
+
+/* quota.c */
+void do_quotas(Args args);
+void do_set_grace(Args args);
+void do_set_quota(Args args);
 
 #endif

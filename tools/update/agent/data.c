@@ -16,6 +16,7 @@ typedef struct File {
     const char *path;
     int fd;
     off_t size;
+    off_t origin;               /* where offsets count from */
 } File;
 
 static const char zeroes[BLOCK];
@@ -28,7 +29,7 @@ static size_t at_most(size_t limit, off_t len)
 
 static File file_open(const char *path, int flags)
 {
-    File file = { path, open_path(path, flags), 0 };
+    File file = { path, open_path(path, flags) };
 
     file.size = lseek(file.fd, 0, SEEK_END);
     check(file.size >= 0, "measure", path);
@@ -43,7 +44,8 @@ static void file_close(const File *file)
 static void file_read(const File *file, char *buf, size_t len, off_t offset)
 {
     for (size_t done = 0; done < len;) {
-        ssize_t n = pread(file->fd, buf + done, len - done, offset + done);
+        ssize_t n = pread(file->fd, buf + done, len - done,
+                          file->origin + offset + done);
 
         errno = n ? errno : ENODATA;
         check(n > 0, "read", file->path);
@@ -55,7 +57,8 @@ static void file_write(const File *file, const char *buf, size_t len,
                        off_t offset)
 {
     for (size_t done = 0; done < len;) {
-        ssize_t n = pwrite(file->fd, buf + done, len - done, offset + done);
+        ssize_t n = pwrite(file->fd, buf + done, len - done,
+                           file->origin + offset + done);
 
         check(n > 0, "write", file->path);
         done += n;
@@ -235,18 +238,17 @@ static void reserve(const struct fiemap_extent *extent, void *opaque)
 {
     const File *to = opaque;
 
-    if (!(extent->fe_flags & FIEMAP_EXTENT_DATA_INLINE)) {
+    /* What is written to reserved space is never compressed */
+    if (!(extent->fe_flags &
+          (FIEMAP_EXTENT_DATA_INLINE | FIEMAP_EXTENT_ENCODED))) {
         check(!fallocate(to->fd, FALLOC_FL_KEEP_SIZE, extent->fe_logical,
                          extent->fe_length) || errno == EOPNOTSUPP,
               "reserve space for", to->path);
     }
 }
 
-/* copy FROM TO: gives the existing file TO the data and the holes of FROM */
-void do_copy(Args args)
+static void copy_data(File from, File to)
 {
-    File from = file_open(args.v[0].data, O_RDONLY);
-    File to = file_open(args.v[1].data, O_RDWR);
     off_t blank = to.size, done = 0, start, end;
 
     check(!ftruncate(to.fd, from.size), "resize", to.path);
@@ -260,18 +262,31 @@ void do_copy(Args args)
     for (start = 0; next_data(&from, &start, &end); start = end) {
         copy_run(&from, &to, start, end, blank);
     }
+}
+
+/* copy FROM TO: gives the existing file TO the data and the holes of FROM */
+void do_copy(Args args)
+{
+    File from = file_open(args.v[0].data, O_RDONLY);
+    File to = file_open(args.v[1].data, O_RDWR);
+
+    /* Within one file system, the two may be able to share their blocks */
+    if (to.size || ioctl(to.fd, FICLONE, from.fd)) {
+        copy_data(from, to);
+    }
     file_close(&from);
     file_close(&to);
 }
 
-/* copy-range FROM-DEVICE TO-DEVICE OFFSET LENGTH */
+/* copy-range FROM-DEVICE TO-DEVICE FROM-OFFSET TO-OFFSET LENGTH */
 void do_copy_range(Args args)
 {
     File from = file_open(args.v[0].data, O_RDONLY);
     File to = file_open(args.v[1].data, O_RDWR);
-    off_t start = number(&args.v[2]);
 
-    copy_run(&from, &to, start, start + number(&args.v[3]), to.size);
+    from.origin = number(&args.v[2]);
+    to.origin = number(&args.v[3]);
+    copy_run(&from, &to, 0, number(&args.v[4]), to.size);
     check(!fsync(to.fd), "write", to.path);
     file_close(&from);
     file_close(&to);

@@ -39,6 +39,7 @@ static void set_project(const char *path, uint32_t project)
 /* unlock PATH: lifts the flags that stand in the way of changes */
 void do_unlock(Args args)
 {
+    btrfs_set_read_only(args.v[0].data, false);
     set_flags(args.v[0].data,
               FS_IMMUTABLE_FL | FS_APPEND_FL | FS_PROJINHERIT_FL, 0);
 }
@@ -51,15 +52,29 @@ void do_remove(Args args)
     check(!remove(enter(path)), "remove", path);
 }
 
-/* make PATH TYPE RDEV: an empty folder or file, a device, FIFO or socket */
+/* Only an empty file can be told whether to copy on write */
+static void make_file(const char *path, mode_t type, dev_t device, int flags)
+{
+    check(!mknod(enter(path), type | 0600, device), "create", path);
+    if (S_ISREG(type)) {
+        set_flags(path, FS_NOCOW_FL, flags & FS_NOCOW_FL);
+    }
+}
+
+/* make PATH TYPE RDEV FLAGS: anything empty but a symbolic link */
 void do_make(Args args)
 {
-    const char *path = args.v[0].data, *name = enter(path);
+    const char *path = args.v[0].data;
     mode_t type = number(&args.v[1]);
+    uint64_t flags = number(&args.v[3]);
 
-    check(!(S_ISDIR(type) ? mkdir(name, 0700)
-                          : mknod(name, type | 0600, number(&args.v[2]))),
-          "create", path);
+    if (flags & SUBVOLUME_FL) {
+        btrfs_make_subvolume(path);
+    } else if (S_ISDIR(type)) {
+        check(!mkdir(enter(path), 0700), "create", path);
+    } else {
+        make_file(path, type, number(&args.v[2]), flags & USER_FLAGS);
+    }
 }
 
 /* symlink PATH TARGET */
@@ -70,16 +85,17 @@ void do_symlink(Args args)
     check(!symlink(args.v[1].data, enter(path)), "create", path);
 }
 
-static void add_name(Args args, bool keep_old)
+static bool add_name(Args args, bool keep_old)
 {
     const char *to = args.v[1].data, *old_name = enter(args.v[0].data);
     int dir = open(".", O_PATH | O_DIRECTORY);
     const char *name = enter(to);
+    bool ok = dir >= 0 && !(keep_old ? linkat(dir, old_name, AT_FDCWD, name, 0)
+                                     : renameat(dir, old_name, AT_FDCWD, name));
 
-    check(dir >= 0 && !(keep_old ? linkat(dir, old_name, AT_FDCWD, name, 0)
-                                 : renameat(dir, old_name, AT_FDCWD, name)),
-          "create", to);
+    check(ok || (errno == EXDEV && !keep_old), "create", to);
     close(dir);
+    return ok;
 }
 
 /* link FROM TO */
@@ -88,10 +104,39 @@ void do_link(Args args)
     add_name(args, true);
 }
 
-/* rename FROM TO */
+/* Into another subvolume or project; its attributes are set afterwards */
+static void move_by_copying(Args args)
+{
+    static char target[XATTR_MAX];
+    const char *from = args.v[0].data, *to = args.v[1].data;
+    struct stat st;
+
+    check(!lstat(enter(from), &st), "examine", from);
+    if (S_ISLNK(st.st_mode)) {
+        ssize_t len = readlink(enter(from), target, sizeof(target) - 1);
+
+        check(len >= 0, "read the link", from);
+        target[len] = '\0';
+        check(!symlink(target, enter(to)), "create", to);
+    } else if (S_ISREG(st.st_mode)) {
+        int fd = open_path(from, O_RDONLY), flags = 0;
+
+        ioctl(fd, FS_IOC_GETFLAGS, &flags);
+        close(fd);
+        make_file(to, S_IFREG, 0, flags);
+        do_copy(args);
+    } else {
+        make_file(to, st.st_mode & S_IFMT, st.st_rdev, 0);
+    }
+    do_remove(args);
+}
+
+/* rename FROM TO: not a folder */
 void do_rename(Args args)
 {
-    add_name(args, false);
+    if (!add_name(args, false)) {
+        move_by_copying(args);
+    }
 }
 
 /* xattr PATH KEY VALUE */
@@ -148,6 +193,7 @@ void do_attrs(Args args)
     uid_t uid = number(&args.v[ATTR_UID]);
     gid_t gid = number(&args.v[ATTR_GID]);
     mode_t mode = number(&args.v[ATTR_MODE]);
+    uint64_t flags = number(&args.v[ATTR_FLAGS]);
     const struct timespec times[] = {
         { number(&args.v[ATTR_ATIME]), number(&args.v[ATTR_ATIME_NS]) },
         { number(&args.v[ATTR_MTIME]), number(&args.v[ATTR_MTIME_NS]) },
@@ -167,6 +213,9 @@ void do_attrs(Args args)
           "set the times of", path);
     if (S_ISREG(st.st_mode) || S_ISDIR(st.st_mode)) {
         set_project(path, number(&args.v[ATTR_PROJECT]));
-        set_flags(path, USER_FLAGS, number(&args.v[ATTR_FLAGS]));
+        set_flags(path, USER_FLAGS, flags & USER_FLAGS);
+    }
+    if (flags & READ_ONLY_FL) {
+        btrfs_set_read_only(path, true);
     }
 }

@@ -15,15 +15,19 @@ static const struct {
     { "write", 2, do_write },
     { "copy", 2, do_copy },
     { "hash-range", 3, do_hash_range },
-    { "copy-range", 4, do_copy_range },
+    { "copy-range", 5, do_copy_range },
     { "unlock", 1, do_unlock },
     { "remove", 1, do_remove },
-    { "make", 3, do_make },
+    { "make", 4, do_make },
     { "symlink", 2, do_symlink },
     { "link", 2, do_link },
     { "rename", 2, do_rename },
     { "xattr", 3, do_xattr },
     { "attrs", 10, do_attrs },
+    { "touched", 3, do_touched },
+    { "quotas", 2, do_quotas },
+    { "set-grace", 4, do_set_grace },
+    { "set-quota", 7, do_set_quota },
 };
 
 static void dispatch(Args request)

@@ -48,7 +48,7 @@ static bool unsupported(void)
            errno == ENOSYS;
 }
 
-static void reply_flags(int fd, const char *path)
+static void reply_flags(int fd, const char *path, uint64_t own_flags)
 {
     struct fsxattr extra = { 0 };
     int flags = 0;
@@ -61,20 +61,38 @@ static void reply_flags(int fd, const char *path)
     }
     /* The last three cannot be copied: they are reported to be refused */
     flags &= USER_FLAGS | FS_ENCRYPT_FL | FS_VERITY_FL | FS_CASEFOLD_FL;
-    reply_text("%d %" PRIu32, flags, extra.fsx_projid);
+    reply_text("%" PRIu64 " %" PRIu32, flags | own_flags, extra.fsx_projid);
 }
 
-static void reply_handle(const char *name)
+/* The caller frees it.  It is empty if the file system gives none. */
+static struct file_handle *get_handle(int dir, const char *name)
 {
     struct file_handle *handle = resize(NULL, sizeof(*handle) + MAX_HANDLE_SZ);
     int mount_id;
 
     handle->handle_bytes = MAX_HANDLE_SZ;
-    if (name_to_handle_at(AT_FDCWD, name, handle, &mount_id, 0)) {
-        handle->handle_bytes = 0;
+    if (name_to_handle_at(dir, name, handle, &mount_id, 0)) {
+        *handle = (struct file_handle) { 0 };
     }
-    reply_bytes(handle->f_handle, handle->handle_bytes);
-    free(handle);
+    return handle;
+}
+
+static uint64_t entry_number(int dir, const struct dirent *entry,
+                             uint64_t subvolume, const char *path)
+{
+    uint64_t inode = entry->d_ino;
+
+    /* The entry of a subvolume has that one's id, and not its root's inode */
+    if (subvolume && entry->d_type == DT_DIR) {
+        struct file_handle *handle = get_handle(dir, entry->d_name);
+
+        subvolume = btrfs_subvolume(handle);
+        if (subvolume) {
+            memcpy(&inode, handle->f_handle, sizeof(inode));
+        }
+        free(handle);
+    }
+    return subvolume ? btrfs_number(subvolume, inode, path) : inode;
 }
 
 static void reply_target(const char *name, const char *path, mode_t mode)
@@ -105,7 +123,8 @@ static void reply_extents(int fd)
 }
 
 /* Returns the text of the field, which the caller frees */
-static char *reply_entries(int fd, const char *path, mode_t mode)
+static char *reply_entries(int fd, const char *path, mode_t mode,
+                           uint64_t subvolume)
 {
     Text text;
 
@@ -118,7 +137,8 @@ static char *reply_entries(int fd, const char *path, mode_t mode)
         for (errno = 0; (entry = readdir(dir)); errno = 0) {
             if (strcmp(entry->d_name, ".") != 0 &&
                 strcmp(entry->d_name, "..") != 0) {
-                fprintf(text.stream, "%ju/%s/", (uintmax_t)entry->d_ino,
+                fprintf(text.stream, "%" PRIu64 "/%s/",
+                        entry_number(fd, entry, subvolume, path),
                         entry->d_name);
             }
         }
@@ -179,6 +199,8 @@ static void reply_xattrs(const char *name, const char *path)
 static char *describe(const char *path)
 {
     const char *name = try_enter(path);
+    struct file_handle *handle;
+    uint64_t subvolume, own_flags = 0;
     struct stat st;
     char *entries;
     int fd = -1;
@@ -190,6 +212,12 @@ static char *describe(const char *path)
     if (S_ISREG(st.st_mode) || S_ISDIR(st.st_mode)) {
         fd = open_path(path, O_RDONLY);
     }
+    handle = get_handle(AT_FDCWD, name);
+    subvolume = btrfs_subvolume(handle);
+    if (subvolume) {
+        own_flags = btrfs_flags(fd, st.st_ino, path);
+        st.st_ino = btrfs_number(subvolume, st.st_ino, path);
+    }
     reply_bytes(path, strlen(path));
     reply_text("%u %u %u %jd %ju %ju %ju %jd %ld %jd %ld %jd %ld",
                st.st_mode, st.st_uid, st.st_gid, (intmax_t)st.st_size,
@@ -198,11 +226,12 @@ static char *describe(const char *path)
                (intmax_t)st.st_atim.tv_sec, st.st_atim.tv_nsec,
                (intmax_t)st.st_mtim.tv_sec, st.st_mtim.tv_nsec,
                (intmax_t)st.st_ctim.tv_sec, st.st_ctim.tv_nsec);
-    reply_flags(fd, path);
-    reply_handle(name);
+    reply_flags(fd, path, own_flags);
+    reply_bytes(handle->f_handle, handle->handle_bytes);
+    free(handle);
     reply_target(name, path, st.st_mode);
     reply_extents(fd);
-    entries = reply_entries(fd, path, st.st_mode);
+    entries = reply_entries(fd, path, st.st_mode, subvolume);
     reply_xattrs(name, path);
     reply_end();
     if (fd >= 0) {

@@ -4,24 +4,29 @@
 import gzip
 import json
 import os
-import re
 import zlib
 from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
+from . import fstab
 from .agent import Progress
-from .disks import Drive, FileSystem, Shape, unescape
+from .disks import Drive
 from .files import write_atomically
-from .layout import FAMILIES, Disk, Partition, match_partitions
+from .filesystems import file_system
+from .filesystems.common import DEFAULT_SUBVOLUME, Shape
 from .listing import InodeMap, Listing, Storage
+from .merge.mounts import Mounts
 from .merge.plan import Step
 from .merge.tree import BaseChange, Node, Tree, decode, meaning, state
+from .partitions import FAMILIES, Disk, Partition, match_partitions
+from .ranges import Ranges
 from .scan import Scanner
 
-CACHE_VERSION = 2
+CACHE_VERSION = 3
 
 
 @dataclass
@@ -33,49 +38,31 @@ class Contents:
     parent: str | None = None   # the identity of the base it was made from
 
 
-def _mount_point(partition: Partition, fstab: str) -> str | None:
-    names = {"UUID": partition.uuid, "LABEL": partition.label,
-             "PARTUUID": partition.table_uuid,
-             "PARTLABEL": unescape(
-                 partition.fields.get("name", "").strip('"'))}
-    specs = {spec for key, name in names.items() if name for spec in (
-        f"{key}={name}", f"/dev/disk/by-{key.lower()}/{name}")}
-    device = rf"/dev/((s|v|h|xv)da|nvme0n1p){partition.number or ''}"
-    for line in fstab.splitlines():
-        words = [word.replace('"', "").replace("\\040", " ")
-                 for word in line.split()]
-        if len(words) > 1 and words[1].startswith("/") and (
-                words[0] in specs or re.fullmatch(device, words[0])):
-            return words[1].rstrip("/")
-    return None
-
-
 def survey(drive: Drive, name: str, parent: str | None,
            progress: Progress) -> Contents:
-    disk = drive.read_layout()
-    shapes, listings, fstab = {}, {}, ""
-    for partition in disk.partitions:
-        if partition.fs not in FAMILIES:
-            continue
-        fs = FileSystem(drive, partition)
-        shape = shapes[partition.number] = fs.recover(name)
-        with fs.mounted() as root:
-            listing = listings[partition.number] = Scanner(
-                drive.appliance.agent, root, shape.inodes, progress).listing()
-            if (node := listing.tree.get("/etc/fstab")) and node.is_text:
-                fstab = fstab or decode(drive.appliance.agent.run(
-                    [("read", f"{root}/etc/fstab")])[0][0])
+    def read(root: str, path: str) -> str:
+        return decode(agent.run([("read", root + path)])[0][0])
 
-    def mount(partition: Partition) -> str | None:
-        listing = listings.get(partition.number)
-        if listing and any(map(listing.tree.get,
-                               ("/etc/fstab", "/etc/passwd"))):
-            return ""
-        return _mount_point(partition, fstab)
-
-    return Contents(disk._replace(partitions=[
-        each._replace(mount=mount(each)) for each in disk.partitions]),
-        shapes, listings, parent)
+    agent, disk = drive.appliance.agent, drive.read_layout()
+    shapes, listings, systems = {}, {}, {}
+    with ExitStack() as mounts:
+        for partition in disk.everything:
+            if partition.fs not in FAMILIES:
+                continue
+            number, system = partition.number, file_system(drive, partition)
+            shape = shapes[number] = system.recover(name)
+            root = mounts.enter_context(system.mounted())
+            listings[number] = Scanner(agent, root, shape.inodes,
+                                       progress).listing()
+            systems[number] = fstab.Files(
+                listings[number].tree,
+                shape.settings.get(DEFAULT_SUBVOLUME, "").rstrip("/"),
+                partial(read, root))
+        placed = fstab.place(disk.everything, systems)
+    count = len(disk.partitions)
+    return Contents(disk._replace(partitions=placed[:count],
+                                  logical=placed[count:]),
+                    shapes, listings, parent)
 
 
 class Upgrade:
@@ -101,21 +88,21 @@ class Upgrade:
             return any(state(change.old.get(path)) != state(node)
                        for path, node in change.changes.items())
         new = self.matches[old.number]
-        return ((new.start, new.size) != (old.start, old.size)
-                or not self._same_bytes(old.start, old.end))
+        return (new.placement.pieces != old.placement.pieces or not all(
+            self._same_bytes(*each)
+            for each in old.placement.outward(Ranges([(0, old.size)]))))
 
-    def prefix(self, partition: Partition) -> str:
-        """What goes before a path on one of the old base's file systems."""
-        if partition.mount is not None:
-            return partition.mount
-        return f"{partition.name}:" if len(self.old.listings) > 1 else ""
+    def mounts(self, partition: Partition) -> Mounts:
+        """Of one of the old base's file systems."""
+        alone = len(self.old.listings) == 1
+        return Mounts(partition.folders, "" if alone else f"{partition.name}:")
 
     def steps(self) -> list[Step]:
         """The base's list of changes."""
         return [
             Step("change" if before and node else "add" if node else "delete",
-                 self.prefix(partition) + path or "/")
-            for partition in self.old.disk.partitions
+                 self.mounts(partition).shown(path))
+            for partition in self.old.disk.everything
             if (files := self.files.get(partition.number))
             for path, node in sorted(files.changes.items())
             if meaning(before := files.old.get(path)) != meaning(node)]
@@ -129,14 +116,16 @@ def _dump(contents: Contents) -> object:
 
 
 def _load(data: Any) -> Contents:
-    (size, table, partitions, loader), parent, systems = data
-    contents = Contents(Disk(size, table, [Partition(*p) for p in partitions],
-                             loader), {}, {}, parent)
+    disk, parent, systems = Disk(*data[0]), data[1], data[2]
+    contents = Contents(disk._replace(
+        partitions=[Partition(*each) for each in disk.partitions],
+        logical=[Partition(*each) for each in disk.logical]), {}, {}, parent)
     xattrs = Node._fields.index("xattrs")
-    for number, (fs_size, boot, inodes, settings), nodes, storage in systems:
+    for number, facts, nodes, storage in systems:
         for fields in nodes.values():
             fields[xattrs] = tuple(map(tuple, fields[xattrs]))
-        shape = Shape(fs_size, boot, inodes and InodeMap(*inodes), settings)
+        shape = Shape(*facts)
+        shape = shape._replace(inodes=shape.inodes and InodeMap(*shape.inodes))
         contents.shapes[number] = shape
         contents.listings[number] = Listing(
             Tree({path: Node(*fields) for path, fields in nodes.items()}),

@@ -15,6 +15,7 @@ from pathlib import Path
 
 from . import images
 from .errors import InUse, Refused, UpdateError
+from .programs import run
 
 MAGICS = (b"QEMUHYB\n", b"QFI\xfb")
 # Both formats have the name of the backing file this near to their start
@@ -34,7 +35,7 @@ def _mentions(file: Path, names: set[bytes]) -> bool:
 
 
 def layers_on(image: Path) -> list[Path]:
-    """Those in its folder; nothing leads from an image to any others."""
+    """Those in its folder."""
     # A stock QEMU reaches it through the socket that `serve` names after it
     socket = f"{image.stem}.sock"
     files = [each for each in sorted(image.parent.iterdir())
@@ -51,12 +52,24 @@ def layers_on(image: Path) -> list[Path]:
     return found
 
 
+def _refuse(fact: str) -> None:
+    raise Refused(f"{fact}, and would lose the layer below; name the top "
+                  "layer instead, or first commit or remove what lies on it")
+
+
 def refuse_if_built_on(image: Path) -> None:
-    if image.exists() and (layers := layers_on(image)):
-        raise Refused(
-            f"{', '.join(each.name for each in layers)} would lose the layer "
-            f"below, {image.name}; name the top layer instead, or first "
-            "commit or remove what lies on it")
+    for layer in layers_on(image):
+        _refuse(f"{layer.name} stands on {image.name}")
+
+
+def _search_farther(image: Path) -> None:
+    """`remove` also looks in the folders that tiers lead to, if it is idle."""
+    try:
+        run("qemu-hybrid", "remove", "--dry-run", image)
+    except UpdateError as error:
+        if found := re.search(r"'.*' (and \d+ more stand|stands) on '.*'",
+                              str(error)):
+            _refuse(found[0])
 
 
 def _lock(fd: int, command: int, kind: int, byte: int) -> int:
@@ -95,3 +108,4 @@ def check_replaceable(*paths: Path) -> None:
     for path in filter(Path.exists, paths):
         with alone_with(path):
             refuse_if_built_on(path)
+        _search_farther(path)

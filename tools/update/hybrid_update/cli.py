@@ -10,6 +10,7 @@ from collections import Counter
 from pathlib import Path
 
 from . import images, publish
+from .appliance import PATIENCE
 from .bases import Cache, default_cache_folder
 from .errors import UpdateError
 from .fleet import Fleet, roll_back
@@ -24,6 +25,7 @@ DEFAULT_RULES = Path(__file__).with_name("default.rules")
 HOST_RULES = Path("/etc/qemu-hybrid/update.rules")
 # libguestfs takes 255 disks, and a guest needs up to four
 MAX_BATCH = 60
+BOOT_SECONDS, MAX_SECONDS = 600, 86400
 
 UPDATE_HELP = """examples:
   qemu-hybrid update vm.hyb --base base-v2.hyb --dry-run
@@ -43,6 +45,13 @@ PUBLISH_HELP = """examples:
 def _batch_size(text: str) -> int:
     if not text.isdecimal() or not 1 <= int(text) <= MAX_BATCH:
         raise argparse.ArgumentTypeError(f"must be from 1 to {MAX_BATCH}")
+    return int(text)
+
+
+def _seconds(text: str) -> int:
+    if not text.isdecimal() or not 1 <= int(text) <= MAX_SECONDS:
+        raise argparse.ArgumentTypeError(
+            f"must be a number of seconds from 1 to {MAX_SECONDS}")
     return int(text)
 
 
@@ -71,6 +80,11 @@ def _parser(command: str) -> argparse.ArgumentParser:
             help="show the plan and change nothing")
         add("--batch", type=_batch_size, default=8, metavar="N",
             help="guests that share one appliance (default: 8)")
+        add("--verify-boot", action="store_true",
+            help="boot the result in a throw-away layer, without a network, "
+            "and switch only if it comes up")
+        add("--boot-timeout", type=_seconds, metavar="SECONDS",
+            help=f"for that boot (default: {BOOT_SECONDS})")
     else:
         parser.description = ("Offer a new base to the guests of an old one; "
                               "each takes it with\n`qemu-hybrid update "
@@ -83,6 +97,9 @@ def _parser(command: str) -> argparse.ArgumentParser:
     add("--cache-dir", type=Path, default=default_cache_folder(),
         metavar="DIR",
         help="where listings of bases are kept (default: %(default)s)")
+    add("--timeout", type=_seconds, default=PATIENCE, metavar="SECONDS",
+        help="give up on an appliance that neither answers nor uses a disk "
+        "for this long (default: %(default)s)")
     add("--json", action="store_true", help="report as JSON")
     add("-v", "--verbose", action="store_true", help="list every change")
     add("-q", "--quiet", action="store_true", help="show no progress")
@@ -117,7 +134,9 @@ def _update(args: argparse.Namespace, display: Display) -> int:
             _rules(args.rules), args.prefer and Side(args.prefer),
             time.strftime("/hybrid-conflicts/%Y%m%d-%H%M%S", time.gmtime()))
         Fleet(args.base and images.inspect_base(args.base), options,
-              args.dry_run, args.batch, cache, display, tell).update(paths)
+              args.dry_run, args.batch, cache, display, tell, args.timeout,
+              (args.boot_timeout or BOOT_SECONDS) if args.verify_boot else None
+              ).update(paths)
 
     counts = Counter(report.status for report in reports)
     if args.json:
@@ -148,7 +167,7 @@ def _publish(args: argparse.Namespace, display: Display) -> int:
         summary = f"{new.path} no longer replaces {old.path}"
     else:
         publish.check(old, new)
-        with Session(Cache(args.cache_dir), display) as session:
+        with Session(Cache(args.cache_dir), display, args.timeout) as session:
             session.base(old)
             session.base(new)
             session.callback(session.stop_appliance)
@@ -175,6 +194,12 @@ def main(argv: list[str]) -> int:
     if argv[0] == "update" and args.rollback and (
             args.dry_run or args.prefer or args.rules):
         parser.error("--rollback takes no --dry-run, --prefer or --rules")
+    if argv[0] == "update" and args.verify_boot and (args.rollback
+                                                     or args.dry_run):
+        parser.error("with --rollback or --dry-run there is no result for "
+                     "--verify-boot to boot")
+    if argv[0] == "update" and args.boot_timeout and not args.verify_boot:
+        parser.error("--boot-timeout needs --verify-boot")
     display = Display(args.quiet)
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:

@@ -1,38 +1,20 @@
 # SPDX-License-Identifier: GPL-2.0-or-later
-"""Partition tables and file systems, handled with the appliance's tools."""
+"""Partition tables and LVM, handled with the appliance's tools."""
 
 import re
 import shlex
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
-from typing import NamedTuple
 
+from . import lvm
 from .appliance import Appliance
-from .errors import Refused, UpdateError
-from .layout import SECTOR, Disk, Partition
-from .listing import InodeMap
 from .merge.tree import decode, encode
+from .partitions import (FIRST_LOGICAL, PHYSICAL_VOLUME, SECTOR, Disk,
+                         Partition)
 
-MOUNT = {
-    # Lazy initialisation would write all inode tables into the overlay
-    "ext": "mount -t ext4 -o {mode},noatime,noinit_itable",
-    "xfs": "mount -t xfs -o {mode},noatime,nouuid",
-    "ntfs": "ntfs-3g -o {mode},noatime,norecover,streams_interface=xattr",
-    "vfat": "mount -t vfat -o {mode},noatime,utf8,shortname=mixed,tz=UTC",
-}
-SET_LABEL = {"ext": "e2label {device} {label}",
-             "xfs": "xfs_admin -L {label} {device}",
-             "ntfs": "ntfslabel {device} {label}",
-             "vfat": "fatlabel {device} {label}"}
-EXT_BOOT_SECTORS = 1024
-RESERVED = "reserved share"
-# As dumpe2fs names them
-EXT_SETTINGS = ("Default mount options", "Mount options", "Errors behavior",
-                "Maximum mount count", "Check interval")
-# Not those that the kernel or resize2fs turn on and off by themselves
-EXT_FEATURES = ("casefold", "ea_inode", "encrypt", "fast_commit",
-                "has_journal", "inline_data", "large_dir", "metadata_csum",
-                "mmp", "project", "quota", "verity")
+# LVM sees one disk, and touches nothing but its metadata
+LVM_SETTINGS = (
+    'devices {{ global_filter = [ "a|^{device}[0-9]*$|", "r|.*|" ] '
+    'obtain_device_list_from_udev = 0 hints = "none" }} '
+    "global {{ activation = 0 }} backup {{ backup = 0 archive = 0 }}")
 
 
 def unescape(text: str) -> str:
@@ -40,9 +22,9 @@ def unescape(text: str) -> str:
                          lambda m: bytes.fromhex(m[1].decode()), encode(text)))
 
 
-def _pairs(text: str, separator: str) -> dict[str, str]:
-    pairs = (line.partition(separator) for line in text.splitlines())
-    return {key.strip(): value.strip() for key, found, value in pairs if found}
+def pairs(text: str, separator: str) -> dict[str, str]:
+    split = (line.partition(separator) for line in text.splitlines())
+    return {key.strip(): value.strip() for key, found, value in split if found}
 
 
 def _parse_dump(dump: str, size: int) -> Disk:
@@ -53,35 +35,47 @@ def _parse_dump(dump: str, size: int) -> Disk:
         partitions.append(Partition(int(number),
                                     int(fields.pop("start")) * SECTOR,
                                     int(fields.pop("size")) * SECTOR, fields))
-    table = {key: value for key, value in _pairs(head, ":").items()
+    table = {key: value for key, value in pairs(head, ":").items()
              if key in ("label", "label-id", "first-lba", "table-length")}
     return Disk(size, table, partitions)
 
 
-def _ext_settings(facts: dict[str, str]) -> dict[str, str]:
-    reserved = int(facts["Reserved block count"]) / int(facts["Block count"])
-    return {RESERVED: f"{reserved:.0%}",
-            **{key.lower(): value for key, value in facts.items()
-               if key in EXT_SETTINGS},
-            **{name: "on" for name in facts["Filesystem features"].split()
-               if name in EXT_FEATURES}}
-
-
-class Shape(NamedTuple):
-    """What a file system is like, apart from its files."""
-
-    size: int = 0
-    boot_sectors: str = ""      # a digest
-    inodes: InodeMap | None = None
-    settings: dict[str, str] = {}   # that an administrator chooses
+def _probed(partition: Partition, found: dict[str, str]) -> Partition:
+    return partition._replace(
+        fs=found.get("ID_FS_TYPE", ""), uuid=found.get("ID_FS_UUID", ""),
+        label=unescape(found.get("ID_FS_LABEL_ENC", "")))
 
 
 class Drive:
     """A disk that is attached to the appliance."""
 
-    def __init__(self, appliance: Appliance, device: str) -> None:
+    def __init__(self, appliance: Appliance, device: str,
+                 is_scratch: bool) -> None:
         self.appliance = appliance
         self.device = device
+        # What is written to it is thrown away
+        self.is_scratch = is_scratch
+        self.disguised: set[str] = set()    # devices that got a new UUID
+        self._mapped: set[str] = set()
+
+    def device_of(self, partition: Partition) -> str:
+        if not partition.pieces:
+            return self.device + str(partition.number or "")
+        name = f"{self.device.removeprefix('/dev/')}-{partition.number}"
+        if name not in self._mapped:
+            table = [f"{offset // SECTOR} {size // SECTOR} linear "
+                     f"{self.device}{number or ''} {start // SECTOR}"
+                     for (offset, _, _), (number, _, start, size)
+                     in zip(partition.placement.pieces, partition.pieces)]
+            self.appliance.sh(
+                f"modprobe dm_mod; printf '%s\\n' {shlex.join(table)} | "
+                f"DM_DISABLE_UDEV=1 dmsetup create {name}")
+            self._mapped.add(name)
+        return f"/dev/mapper/{name}"
+
+    def _lvm(self, command: str) -> str:
+        settings = shlex.quote(LVM_SETTINGS.format(device=self.device))
+        return f"command lvm {command} --nolocking --config {settings}"
 
     def digests(self, ranges: list[tuple[int, int]]) -> str:
         replies = self.appliance.agent.run(
@@ -101,17 +95,54 @@ class Drive:
                 "ID_PART_TABLE_TYPE" not in whole):
             disk = Disk(int(size), {}, [Partition(0, 0, int(size), {})])
         facts = {each["DEVICE"]: each
-                 for each in (_pairs(text, "=") for text in (whole, *probes))}
-        partitions = []
-        for each in disk.partitions:
-            found = {} if each.is_extended else facts.get(
-                FileSystem(self, each).device, {})
-            partitions.append(each._replace(
-                fs=found.get("ID_FS_TYPE", ""),
-                uuid=found.get("ID_FS_UUID", ""),
-                label=unescape(found.get("ID_FS_LABEL_ENC", ""))))
-        return disk._replace(partitions=partitions,
-                             loader=self.digests(disk.loader_ranges))
+                 for each in (pairs(text, "=") for text in (whole, *probes))}
+        disk = disk._replace(
+            loader=self.digests(disk.loader_ranges),
+            partitions=[_probed(each, {} if each.is_extended
+                                else facts.get(self.device_of(each), {}))
+                        for each in disk.partitions])
+        if any(each.fs == PHYSICAL_VOLUME for each in disk.partitions):
+            return self._with_groups(disk)
+        return disk
+
+    def _with_groups(self, disk: Disk) -> Disk:
+        texts = self.appliance.sh(
+            "rm -rf /tmp/groups; mkdir /tmp/groups; "
+            f"{self._lvm('vgcfgbackup --readonly -f /tmp/groups/%s')} "
+            ">/dev/null 2>&1 || true; for f in /tmp/groups/*; do "
+            '[ ! -e "$f" ] || { echo @@; cat "$f"; }; done').split("@@\n")[1:]
+        groups, obstacle = [], "spans another disk, or is damaged"
+        for text in texts:
+            try:
+                groups.append(lvm.parse(text))
+            except lvm.Unsupported as error:
+                obstacle = str(error)
+        volumes = [(group, name) for group in groups for name in group.logical]
+        logical = [disk.volume(group, name, number) for number, (group, name)
+                   in enumerate(volumes, FIRST_LOGICAL)]
+        probes = self.appliance.sh("; ".join([":", *(
+            f"echo @@; blkid -p -o udev {self.device_of(each)} 2>&1 || true"
+            for each in logical), "echo END"])).split("@@\n")[1:]
+        return disk._replace(
+            groups=list(map(lvm.format_group, groups)),
+            logical=[_probed(each, pairs(text, "="))
+                     for each, text in zip(logical, probes, strict=True)],
+            partitions=[
+                each._replace(remark=f"whose group {obstacle}")
+                if each.fs == PHYSICAL_VOLUME and not any(
+                    each.number in group.physical for group in groups)
+                else each for each in disk.partitions])
+
+    def write_group(self, group: lvm.Group) -> None:
+        """As one restores a group's metadata; its volumes' data stays."""
+        file = self.appliance.upload(
+            "group", encode(lvm.format_group(group, self.device)))
+        self.appliance.sh("; ".join([*(self._lvm(
+            f"pvcreate -ff -y -Zn --restorefile {file} --uuid "
+            f"{shlex.quote(fields['id'][1:-1])} {self.device}{number or ''}")
+            for number, fields in group.physical.items()),
+            self._lvm(f"vgcfgrestore -y -f {file} "
+                      + shlex.quote(group.name))]))
 
     def write_layout(self, disk: Disk) -> None:
         lines = [f"{key}: {value}" for key, value in disk.table.items()] + [""]
@@ -134,98 +165,3 @@ class Drive:
 
     def flush(self) -> None:
         self.appliance.sh(f"sync {self.device}")
-
-
-class FileSystem:
-    def __init__(self, drive: Drive, partition: Partition) -> None:
-        self.drive = drive
-        self.appliance = drive.appliance
-        self.partition = partition
-        self.kind = "ext" if partition.fs.startswith("ext") else partition.fs
-        self.device = drive.device + str(partition.number or "")
-        self.root = self.device.replace("/dev/", "/mnt/")
-
-    def _mount(self, mode: str) -> str:
-        return (f"mkdir -p {self.root}; {MOUNT[self.kind].format(mode=mode)} "
-                f"{self.device} {self.root}")
-
-    @contextmanager
-    def mounted(self, writable: bool = False) -> Iterator[str]:
-        self.appliance.sh(self._mount("rw" if writable else "ro"))
-        try:
-            yield self.root
-            if writable:
-                # Unlike umount, this reports a failed write
-                self.appliance.run("sync", "-f", self.root)
-        except BaseException:
-            with suppress(UpdateError):
-                self.appliance.run("umount", self.root)
-            raise
-        self.appliance.sh(f"umount {self.root}; sync {self.device}")
-
-    def recover(self, whose: str) -> Shape:
-        """Replays the journal, and refuses a file system that needs repair."""
-        name = f"{self.partition.fs} on {self.partition.name} of {whose}"
-        try:
-            blocks, block_size = self.appliance.sh(
-                (f"ntfs-3g.probe --readwrite {self.device}; "
-                 if self.kind == "ntfs" else "")
-                + f"{self._mount('ro')}; stat -f -c '%b %S' {self.root}; "
-                f"umount {self.root}; sync {self.device}").split()[-2:]
-        except UpdateError as error:
-            advice = ("start Windows and shut it down fully"
-                      if self.kind == "ntfs" else "check it with fsck")
-            raise Refused(f"{name} cannot be used as it is; {advice} "
-                          f"({' '.join(str(error).split())})") from None
-        size = int(blocks) * int(block_size)
-        if self.kind == "ext":
-            return self._ext_shape(size, name)
-        return self._xfs_shape(size) if self.kind == "xfs" else Shape(size)
-
-    def _ext_shape(self, size: int, name: str) -> Shape:
-        head, groups = self.appliance.sh(
-            f"dumpe2fs -h {self.device}; echo @@; dumpe2fs -g {self.device} "
-            "2>/dev/null | cut -d: -f7").rsplit("@@\n", 1)
-        facts = _pairs(head, ":")
-        if facts["Filesystem state"] != "clean":
-            raise Refused(f"{name} is {facts['Filesystem state']}; "
-                          "repair it with fsck")
-        start = self.partition.start
-        return Shape(
-            size, self.drive.digests([(start, start + EXT_BOOT_SECTORS)]),
-            InodeMap(1, int(facts["Inodes per group"]),
-                     int(facts.get("Inode size", 128)),
-                     [int(block) * int(facts["Block size"])
-                      for block in groups.split()[1:]]),
-            _ext_settings(facts))
-
-    def _xfs_shape(self, size: int) -> Shape:
-        text = self.appliance.run(
-            "xfs_db", "-r", "-c", "sb 0", "-c", "print blocksize agblocks "
-            "agcount agblklog inopblog inodesize qflags", self.device)
-        facts = {key: int(value, 0)
-                 for key, value in _pairs(text, "=").items()}
-        return Shape(size, "", InodeMap(
-            0, 1 << facts["agblklog"] + facts["inopblog"], facts["inodesize"],
-            [group * facts["agblocks"] * facts["blocksize"]
-             for group in range(facts["agcount"])]),
-            {"quota": "on"} if facts["qflags"] else {})
-
-    def grow(self) -> None:
-        """Makes it fill its partition."""
-        if self.kind == "ntfs":
-            self.appliance.sh(f"echo y | ntfsresize -f -P {self.device}; "
-                              f"ntfsfix -d {self.device}")
-            return
-        with self.mounted(writable=True):
-            if self.kind == "xfs":
-                self.appliance.run("xfs_growfs", "-d", self.root)
-            else:
-                self.appliance.run("resize2fs", self.device)
-
-    def set_label(self, label: str) -> None:
-        # The label is the guest's text, and need not be UTF-8
-        path = shlex.quote(self.appliance.upload(
-            "label", encode(label or ("--" if self.kind == "xfs" else ""))))
-        self.appliance.sh(SET_LABEL[self.kind].format(
-            device=self.device, label=f'"$(cat {path})"'))

@@ -12,3 +12,13 @@ class Refused(UpdateError):
 
 class InUse(Refused):
     """Another process has the image open for writing."""
+
+
+class ApplianceLost(UpdateError):
+    """It died or stopped answering; that says nothing about a guest's disk."""
+
+
+class DoesNotBoot(UpdateError):
+    def __init__(self, message: str, console: str) -> None:
+        super().__init__(message)
+        self.console = console

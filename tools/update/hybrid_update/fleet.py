@@ -15,16 +15,15 @@ from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 
-from . import chain, images, publish, switch
+from . import chain, images, pins, publish, switch, trial
 from .bases import Cache
-from .errors import InUse, Refused, UpdateError
+from .errors import DoesNotBoot, InUse, Refused, UpdateError
 from .files import beside, write_atomically
 from .guest import GuestMerge, Options
 from .images import Image, View
 from .merge.plan import Step
 from .merge.tree import Side
 from .programs import NbdServer
-from .ranges import Ranges
 from .report import Display, Report
 from .session import Session
 
@@ -51,6 +50,8 @@ def reporting(report: Report) -> Iterator[None]:
                              "refused" if isinstance(error, Refused) else
                              "failed")
             report.message = message
+            if isinstance(error, DoesNotBoot):
+                report.console = error.console
     finally:
         report.seconds += time.monotonic() - start
 
@@ -88,12 +89,14 @@ class Fleet:
     cache: Cache
     display: Display
     tell: Callable[[Report], None]
+    patience: int               # with the appliance, in seconds
+    boot_seconds: int | None    # for a trial boot, if there is to be one
     _warmed: set[str] = field(default_factory=set)
 
     def update(self, paths: list[Path]) -> None:
         waiting = deque(paths)
         while waiting:
-            with Session(self.cache, self.display) as session:
+            with Session(self.cache, self.display, self.patience) as session:
                 jobs: list[tuple[_Job, ExitStack]] = []
                 while waiting and len(jobs) < self.batch_size:
                     report = Report(waiting.popleft())
@@ -182,29 +185,40 @@ class Fleet:
                   Side.BASE: session.drive(base.socket)}
         with closing(GuestMerge(
                 session.upgrade(job.old, job.new), drives,
-                partial(job.view.written_over, job.old), self.options, report,
-                self.display)) as merge:
+                partial(job.view.written_over, job.old), self.options,
+                session.rpm_tools, report, self.display)) as merge:
             merge.plan()
             if report.conflicts:
                 report.status = "conflict"
             if report.conflicts or not job.target:
                 return
-            merge.apply(session.drive(job.target.socket),
-                        lambda: Ranges([*job.view.data(), *base.data()]))
+            merge.apply(session.drive(job.target.socket, is_scratch=False),
+                        {Side.GUEST: job.view.data, Side.BASE: base.data})
 
-        self.display.stage("switching")
         job.target.check()
         job.target.stop()
         successor = beside(job.guest.path, switch.NEXT)
+        if self.boot_seconds:
+            self.display.stage("booting the result")
+            with closing(View(images.inspect(successor),
+                              session.new_socket())) as view:
+                trial.boot(view.socket, merge.layout.disk,
+                           session.launch().use_kvm, self.boot_seconds)
+        if job.new.identity not in self._warmed:
+            self._warmed.add(job.new.identity)
+            self.display.stage("copying the new base's boot to the fast disk")
+            images.warm(job.new)
+        self.display.stage("switching")
+        followed = pins.Pins(*(ranges and merge.follow(ranges)
+                               for ranges in pins.read(job.guest)))
+        report.steps += [
+            Step("note", "the image", problem) for problem in
+            pins.write(successor, followed, session.new_socket())]
         images.finish_successor(job.guest, successor)
         switch.replace(job.guest.path, successor, switch.PREVIOUS,
                        job.view.close)
         report.status = "updated"
         images.record_name(job.guest.path)
-        if job.new.identity not in self._warmed:
-            self._warmed.add(job.new.identity)
-            self.display.stage("copying the new base's boot to the fast disk")
-            images.warm(job.new)
 
     def _finish(self, report: Report, held: ExitStack) -> None:
         with reporting(report):

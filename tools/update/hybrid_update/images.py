@@ -248,8 +248,6 @@ def left_behind(guest: Image) -> list[str]:
               for name in guest.snapshots]
     notes += [f"dirty bitmap {bitmap['name']} is not carried over; start a "
               "new full backup" for bitmap in guest.details.get("bitmaps", ())]
-    if guest.status.get("manual-pinned-bytes"):
-        notes.append("manual pins are not carried over, since files move")
     return notes
 
 

@@ -7,12 +7,19 @@ from functools import cached_property
 from itertools import accumulate
 from typing import NamedTuple
 
-from .merge.tree import Tree
-from .ranges import Range, Ranges
+from .merge.tree import Node, Tree
+from .ranges import Placement, Range, Ranges
 
-# FIEMAP flags that leave an extent's place on the disk certain: last,
-# unwritten, merged, shared
-PLAIN_EXTENT = 0x1 | 0x800 | 0x1000 | 0x2000
+# FIEMAP flags
+LAST, COMPRESSED, UNWRITTEN, MERGED, SHARED = 0x1, 0x8, 0x800, 0x1000, 0x2000
+# Those that leave an extent's place on the disk certain
+PLAIN_EXTENT = LAST | COMPRESSED | UNWRITTEN | MERGED | SHARED
+# On Btrfs, the agent puts the subvolume's id above these bits of an inode
+INODE_BITS = 40
+
+
+def subvolume_of(inode: int) -> int:
+    return inode >> INODE_BITS
 
 
 class InodeMap(NamedTuple):
@@ -39,15 +46,37 @@ class Storage(NamedTuple):
     extents: str                # as the agent gives them
     ctime: int
 
-    def ranges(self) -> list[Range] | None:
+    def _plain(self) -> list[tuple[int, int, int, int]] | None:
         """None if the contents are not, or not surely, at those places."""
         if self.extents == "?":
             return None
         numbers = list(map(int, self.extents.split()))
         if any(flags & ~PLAIN_EXTENT for flags in numbers[3::4]):
             return None
+        return list(zip(numbers[::4], numbers[1::4], numbers[2::4],
+                        numbers[3::4]))
+
+    def ranges(self) -> list[Range]:
         return [(start, start + size)
-                for start, size in zip(numbers[1::4], numbers[2::4])]
+                for _, start, size, _ in self._plain() or ()]
+
+    @property
+    def placement(self) -> Placement:
+        return Placement(extent[:3] for extent in self._plain() or ())
+
+    @property
+    def is_shared(self) -> bool:
+        return any(extent[3] & SHARED for extent in self._plain() or ())
+
+    def signature(self, node: Node) -> object:
+        """Equal for files that read the very same blocks, if that is known."""
+        if not (extents := self._plain()):
+            return None
+        # Which part of a compressed extent a file uses is not told
+        packed = any(extent[3] & COMPRESSED for extent in extents)
+        return (node.size,
+                packed and (node.inode % (1 << INODE_BITS), self.ctime),
+                *((*extent[:3], extent[3] & UNWRITTEN) for extent in extents))
 
 
 class _Owners:
@@ -81,7 +110,12 @@ class Listing:
     @cached_property
     def data_owners(self) -> _Owners:
         return _Owners((each, inode) for inode, storage in self.storage.items()
-                       for each in storage.ranges() or ())
+                       for each in storage.ranges())
+
+    @cached_property
+    def by_signature(self) -> dict[object, Node]:
+        return {self.storage[node.inode].signature(node): node
+                for node in self.tree.nodes.values() if node.is_file}
 
     @cached_property
     def inode_owners(self) -> _Owners:

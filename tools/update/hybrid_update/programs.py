@@ -17,6 +17,8 @@ from typing import Any
 from .errors import UpdateError
 
 PR_SET_PDEATHSIG = 1
+# Looked up now: after a fork, another thread may hold the linker's lock
+_prctl = ctypes.CDLL(None).prctl
 
 
 def program(name: str) -> Path:
@@ -30,7 +32,7 @@ def program(name: str) -> Path:
 
 def _end_with_parent() -> None:
     """If we are killed, no child may stay behind and keep an image locked."""
-    ctypes.CDLL(None).prctl(PR_SET_PDEATHSIG, signal.SIGTERM)
+    _prctl(PR_SET_PDEATHSIG, signal.SIGTERM)
 
 
 def _message(name: str, output: bytes) -> str:
@@ -38,11 +40,11 @@ def _message(name: str, output: bytes) -> str:
     return text or f"{name} failed"
 
 
-def run(name: str, *args: str | Path) -> bytes:
+def run(name: str, *args: str | Path, text: str = "") -> bytes:
     """What it creates is private, until someone decides otherwise."""
     result = subprocess.run(
         [name, *args], executable=program(name), capture_output=True,
-        stdin=subprocess.DEVNULL, preexec_fn=_end_with_parent, check=False,
+        input=text.encode(), preexec_fn=_end_with_parent, check=False,
         umask=0o077, env=os.environ | {"LC_ALL": "C"})
     if result.returncode:
         raise UpdateError(_message(name, result.stderr or result.stdout))

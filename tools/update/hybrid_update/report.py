@@ -12,6 +12,7 @@ from .merge.tree import encode
 
 # Steps that need attention, and are shown without being asked for
 NOTABLE = ("conflict", "settle", "note")
+CONSOLE_LINES = 20
 OUTCOMES = {
     "updated": "updated to {base}",
     "planned": "can be updated to {base}",
@@ -58,6 +59,7 @@ class Report:
     seconds: float = 0
     files_examined: int = 0
     bytes_read: int = 0
+    console: str | None = None  # of a trial boot that failed
 
     @property
     def conflicts(self) -> list[Step]:
@@ -69,7 +71,8 @@ class Report:
                 "seconds": round(self.seconds, 2),
                 "files-examined": self.files_examined,
                 "bytes-read": self.bytes_read,
-                "steps": list(map(step_json, self.steps))}
+                "steps": list(map(step_json, self.steps)),
+                **({} if self.console is None else {"console": self.console})}
 
     def to_text(self, verbose: bool) -> str:
         head = f"{self.image}: " + OUTCOMES[self.status].format(base=self.base)
@@ -83,7 +86,9 @@ class Report:
             head += ": " + " ".join(self.message.split("\n"))
         shown = [] if self.message else [
             step for step in self.steps if verbose or step.action in NOTABLE]
-        return "\n".join([printable(head), *map(format_step, shown)])
+        console = (self.console or "").splitlines()[-CONSOLE_LINES:]
+        return "\n".join([printable(head), *map(format_step, shown),
+                          *(f"  | {printable(line)}" for line in console)])
 
 
 class Display:

@@ -8,6 +8,7 @@ written are read.
 """
 
 import stat
+from collections import defaultdict
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -77,8 +78,7 @@ def _parse(fields: list[bytes]) -> Record:
 @dataclass
 class Difference:
     changes: Changes = field(default_factory=dict)
-    storage: dict[int, Storage] = field(default_factory=dict)
-    examined: int = 0           # paths
+    examined: Listing = Listing(Tree({}), {}, None)
     read: int = 0               # bytes
 
 
@@ -102,38 +102,50 @@ class Scanner:
         return dict(zip(work, (digest.decode() for digest, in replies)))
 
     def listing(self) -> Listing:
-        found = self.since(Listing(Tree({}), {}, None), Ranges())
-        nodes = {path: node for path, node in found.changes.items() if node}
-        return Listing(Tree(nodes), found.storage, self.inodes)
+        return self.since(Listing(Tree({}), {}, None), Ranges()).examined
 
-    def since(self, before: Listing, written: Ranges) -> Difference:
-        """`written` covers every byte that differs from `before`'s disk."""
+    def since(self, before: Listing, written: Ranges,
+              touched: set[int] | None = None) -> Difference:
+        """`written` covers every byte that differs from `before`'s disk.
+
+        `touched` are all inodes that changed, where their places do not tell.
+        """
         overwritten = before.data_owners.of(written)
         if (before.inodes and self.inodes
                 and before.inodes.grows_into(self.inodes)):
-            found, stale = self._look_at(
-                before.tree, overwritten | before.inode_owners.of(written))
-        else:
+            touched = before.inode_owners.of(written)
+        if touched is None:
             found, stale = self.records("walk", [""]), set(before.tree.nodes)
+        else:
+            found, stale = self._look_at(before.tree, overwritten | touched)
 
-        known = {record.node.inode: self._known_digest(before, record)
-                 for record in found.values()
-                 if record.node.inode not in overwritten}
-        unread = {path: record.node for path, record in found.items()
-                  if record.node.is_file and not known.get(record.node.inode)
-                  and not record.node.flags & ENCRYPTED}
-        known |= self.digests(unread)
+        files = {path: record for path, record in found.items()
+                 if record.node.is_file and not record.node.flags & ENCRYPTED}
+        known = {record.node.inode: old.content for record in files.values()
+                 if (old := self._same_data(before, record))
+                 and old.inode not in overwritten}
+        # Files that share all their blocks, as in snapshots, are read once
+        alike: dict[object, dict[str, Node]] = defaultdict(dict)
+        for path, (node, storage, _) in files.items():
+            if node.inode not in known:
+                alike[storage.is_shared and storage.signature(node)
+                      or node.inode][path] = node
+        unread = dict(next(iter(each.items())) for each in alike.values())
+        digests = self.digests(unread)
+        for group, first in zip(alike.values(), unread.values()):
+            known |= {node.inode: digests[first.inode]
+                      for node in group.values()}
 
-        result = Difference(dict.fromkeys(stale - found.keys()),
-                            examined=len(found),
-                            read=sum(node.size for node in unread.values()))
-        for path, (node, storage, _) in found.items():
-            if node.is_file:
-                node = node._replace(content=known.get(node.inode, ""))
-            result.storage[node.inode] = storage
-            if not untouched(before.tree.get(path), node):
-                result.changes[path] = node
-        return result
+        nodes = {path: node._replace(content=known.get(node.inode, ""))
+                 if node.is_file else node
+                 for path, (node, _, _) in found.items()}
+        return Difference(
+            dict.fromkeys(stale - found.keys()) | {
+                path: node for path, node in nodes.items()
+                if not untouched(before.tree.get(path), node)},
+            Listing(Tree(nodes), {node.inode: storage for node, storage, _
+                                  in found.values()}, self.inodes),
+            sum(node.size for node in unread.values()))
 
     def _look_at(self, tree: Tree, inodes: set[int]
                  ) -> tuple[dict[str, Record], set[str]]:
@@ -153,18 +165,19 @@ class Scanner:
         return found | self.records("walk", sorted(tops)), stale
 
     @staticmethod
-    def _known_digest(before: Listing, record: Record) -> str:
+    def _same_data(before: Listing, record: Record) -> Node | None:
+        """The old file that it equals, unless that one's blocks were written.
+        """
         node, storage, _ = record
-        names = before.tree.names(node.inode)
-        if not node.is_file or not names:
-            return ""
-        old, was = before.tree.nodes[names[0]], before.storage[node.inode]
-        if not old.is_file or old.size != node.size:
-            return ""
-        if node.birth:
+        signature = storage.signature(node)
+        for name in before.tree.names(node.inode)[:1]:
+            old, was = before.tree.nodes[name], before.storage[node.inode]
             # NTFS does not tell where data lies, so its times have to serve
-            same = (old.identity, old.mtime, was) == (
-                node.identity, node.mtime, storage)
-        else:
-            same = was.extents == storage.extents and bool(storage.ranges())
-        return old.content if same else ""
+            if old.is_file and old.size == node.size and (
+                    (old.identity, old.mtime, was) == (
+                        node.identity, node.mtime, storage) if node.birth
+                    else signature and signature == was.signature(old)):
+                return old
+        if not storage.is_shared:
+            return None
+        return before.by_signature.get(signature)

@@ -4,22 +4,27 @@
 import sys
 import tempfile
 from contextlib import ExitStack
-from functools import partial
+from functools import cached_property, partial
 from itertools import count
 from pathlib import Path
 
-from .appliance import Appliance
+from . import kvm
+from .appliance import PATIENCE, Appliance
 from .bases import Cache, Contents, Upgrade, survey
 from .disks import Drive
+from .errors import ApplianceLost
 from .images import Image, View, same_bytes
 from .report import Display
+from .rpmtools import RpmTools
 
 
 class Session(ExitStack):
     """Attach images first; the appliance starts when a drive is asked for."""
 
-    def __init__(self, cache: Cache, display: Display) -> None:
+    def __init__(self, cache: Cache, display: Display,
+                 patience: int = PATIENCE) -> None:
         super().__init__()
+        self.patience = patience
         self.cache = cache
         self.display = display
         self.sockets: list[Path] = []
@@ -29,6 +34,7 @@ class Session(ExitStack):
         self._bases: dict[str, View] = {}
         self._upgrades: dict[tuple[str, str], Upgrade] = {}
         self._appliance: Appliance | None = None
+        self._drives: dict[Path, Drive] = {}
 
     def new_socket(self) -> Path:
         return self._folder / f"{next(self._numbers)}.sock"
@@ -44,17 +50,37 @@ class Session(ExitStack):
         if not self._appliance:
             self.display.subject = ""
             self.display.stage("starting the libguestfs appliance")
-            self._appliance = Appliance(self.sockets, self._folder)
+            self._appliance = self._start()
         return self._appliance
+
+    def _start(self) -> Appliance:
+        start = partial(Appliance, self.sockets, self._folder,
+                        patience=self.patience)
+        if not kvm.is_worth_trying(self.cache.folder):
+            return start()
+        try:
+            return start(use_kvm=True)
+        except ApplianceLost:
+            self.display.stage("it does not start with KVM; emulating it")
+        appliance = start()
+        kvm.remember_failure(self.cache.folder)
+        return appliance
+
+    @cached_property
+    def rpm_tools(self) -> RpmTools:
+        return RpmTools(self.launch())
 
     def stop_appliance(self) -> None:
         if self._appliance:
             self._appliance.close()
             self._appliance = None
 
-    def drive(self, socket: Path) -> Drive:
-        appliance = self.launch()
-        return Drive(appliance, appliance.devices[socket])
+    def drive(self, socket: Path, is_scratch: bool = True) -> Drive:
+        if socket not in self._drives:
+            appliance = self.launch()
+            self._drives[socket] = Drive(appliance, appliance.devices[socket],
+                                         is_scratch)
+        return self._drives[socket]
 
     def _contents(self, image: Image) -> Contents:
         if contents := self.cache.get(image.identity):

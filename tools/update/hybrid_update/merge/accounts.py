@@ -3,9 +3,11 @@
 
 import re
 import struct
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from itertools import count
+from typing import NamedTuple
 
 from .lines import Merged
 from .records import Chooser, join_rows, keyed, merge_sets, rows
@@ -14,6 +16,7 @@ from .tree import Node, Side, decode, encode
 Accounts = dict[str, list[str]]
 
 ID, PRIMARY_GROUP = 2, 3
+FIRST_SYSTEM_ID, FIRST_USER_ID = 100, 1000
 ACLS = ("system.posix_acl_access", "system.posix_acl_default")
 ACL_ENTRY = struct.Struct("<HHI")
 ACL_USER, ACL_GROUP = 2, 8
@@ -102,33 +105,48 @@ def _ids(data: bytes) -> dict[str, int]:
             if len(record) > ID and _is_id(record[ID])}
 
 
-def id_clashes(old: bytes, winner: bytes, loser: bytes
-               ) -> tuple[list[str], dict[int, int]]:
-    """Finds ids that the two sides gave out differently.
+def is_system_id(id_: int) -> bool:
+    return id_ < FIRST_USER_ID
 
-    Returns what is wrong, and new ids for the loser that would put it right.
-    """
+
+class IdClash(NamedTuple):
+    problem: str
+    id: int
+    new_id: int                 # for the loser, to put it right
+
+
+def moved_ids(old: bytes, mover: bytes, other: bytes) -> dict[int, int]:
+    """Ids that one side changed, as an earlier update may have done."""
+    was, moved, kept = _ids(old), _ids(mover), _ids(other)
+    holders = Counter(kept.values())
+    return {id_: moved[name] for name, id_ in was.items()
+            if kept.get(name) == id_ != moved.get(name, id_)
+            and holders[id_] == 1 and id_ and moved[name]}
+
+
+def id_clashes(old: bytes, winner: bytes, loser: bytes) -> list[IdClash]:
+    """Finds ids that the two sides gave out differently."""
     was, won, lost = _ids(old), _ids(winner), _ids(loser)
     given = [{name: id_ for name, id_ in ids.items() if was.get(name) != id_}
              for ids in (won, lost)]
     taken = {*was.values(), *won.values(), *lost.values()}
-    problems, moves = [], {}
+    clashes, moves = [], dict[int, int]()
     for name, id_ in given[1].items():
         if id_ in was.values() and id_ in won.values():
             continue            # a deliberate second name for an old id
         rivals = [other for other, its in given[0].items()
                   if its == id_ and other != name and lost.get(other) != id_]
         if given[0].get(name, id_) != id_:
-            problems.append(f"{name} has two ids, {won[name]} and {id_}")
-            moves[id_] = won[name]
+            clashes.append(IdClash(
+                f"{name} has two ids, {won[name]} and {id_}", id_, won[name]))
         elif rivals and won.get(name) != id_:
-            problems.append(f"{rivals[0]} and {name} both have id {id_}")
             # Stay among the system's ids, or among the users'
-            first = 100 if id_ < 1000 else id_
-            moves.setdefault(id_, next(i for i in count(first)
-                                       if i not in taken))
-            taken.add(moves[id_])
-    return problems, moves
+            first = FIRST_SYSTEM_ID if is_system_id(id_) else id_
+            taken.add(moves.setdefault(id_, next(i for i in count(first)
+                                                 if i not in taken)))
+            clashes.append(IdClash(
+                f"{rivals[0]} and {name} both have id {id_}", id_, moves[id_]))
+    return clashes
 
 
 @dataclass

@@ -1,71 +1,48 @@
 # SPDX-License-Identifier: GPL-2.0-or-later
-"""Finds Debian packages that cannot work together."""
+"""Finds packages that cannot work together."""
 
-import re
 from collections import defaultdict
-from collections.abc import Iterable
-from itertools import zip_longest
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
 
-RELATION = re.compile(
-    r"\s*([^\s:(]+)(?::\S+)?\s*(?:\(\s*([<=>]+)\s*(\S+?)\s*\))?")
-SIGNS = {"<<": (-1,), "<=": (-1, 0), "=": (0,), ">=": (0, 1), ">>": (1,)}
+Compare = Callable[[str, str], int]
 
 
-def _weights(text: str) -> list[int]:
-    """A tilde sorts first, then the end, then letters, then all else."""
-    return [-1 if c == "~" else ord(c) + (0 if c.isalpha() else 256)
-            for c in text] + [0]
+class Relation(NamedTuple):
+    name: str
+    signs: tuple[int, ...] = ()     # the outcomes of a comparison that fit
+    version: str = ""
 
 
-def _parts(version: str) -> tuple[str, str, str]:
-    epoch, rest = version.split(":", 1) if ":" in version else ("", version)
-    upstream, revision = rest.rsplit("-", 1) if "-" in rest else (rest, "")
-    return epoch, upstream, revision
+class Relations(NamedTuple):
+    name: str
+    # Names with versions; "" has none, and None fits any
+    offers: list[tuple[str, str | None]]
+    # Each with its text for the user, and its alternatives
+    needs: list[tuple[str, list[Relation]]]
+    excludes: list[Relation]
 
 
-def compare_versions(first: str, second: str) -> int:
-    for parts in zip(_parts(first), _parts(second)):
-        # Numbers may be too long for int()
-        runs = (re.findall(r"([^0-9]*)0*([0-9]*)", part) for part in parts)
-        for pair in zip_longest(*runs, fillvalue=("", "")):
-            a, b = ((_weights(text), len(digits), digits)
-                    for text, digits in pair)
-            if a != b:
-                return -1 if a < b else 1
-    return 0
-
-
-def broken_relations(stanzas: Iterable[dict[str, str]]) -> set[str]:
+def broken_relations(packages: Iterable[Relations],
+                     compare: Compare) -> set[str]:
     """Architectures are ignored: what is reported is surely broken."""
-    installed = [stanza for stanza in stanzas
-                 if not stanza.get("Status", "").endswith(
-                     ("not-installed", "config-files"))]
+    packages = list(packages)
     offers = defaultdict(list)
-    for stanza in installed:
-        name = stanza["Package"].strip()
-        offers[name].append((name, stanza.get("Version", "").strip()))
-        for text in stanza.get("Provides", "").split(","):
-            if match := RELATION.match(text):
-                offers[match[1]].append((name, match[3]))
+    for package in packages:
+        for name, version in package.offers:
+            offers[name].append((package.name, version))
 
-    def providers(relation: str) -> set[str]:
-        match = RELATION.match(relation)
-        if not match:
-            return set()
-        wanted, sign, bound = match.groups()
-        return {name for name, version in offers.get(wanted, ())
-                if sign not in SIGNS
-                or version and compare_versions(version, bound) in SIGNS[sign]}
+    def providers(relation: Relation) -> set[str]:
+        return {name for name, version in offers.get(relation.name, ())
+                if not relation.signs or version is None or version
+                and compare(version, relation.version) in relation.signs}
 
     broken = set()
-    for stanza in installed:
-        name = stanza["Package"].strip()
-        for field in ("Pre-Depends", "Depends", "Conflicts", "Breaks"):
-            for text in map(str.strip, stanza.get(field, "").split(",")):
-                found = set().union(*map(providers, text.split("|")))
-                if field in ("Conflicts", "Breaks"):
-                    broken |= {f"package {name} cannot go with {each}"
-                               for each in found - {name}}
-                elif text and not found:
-                    broken.add(f"package {name} would lack {text}")
+    for package in packages:
+        broken |= {f"package {package.name} lacks {text}"
+                   for text, choices in package.needs
+                   if not any(map(providers, choices))}
+        broken |= {f"package {package.name} cannot go with {each}"
+                   for relation in package.excludes
+                   for each in providers(relation) - {package.name}}
     return broken

@@ -2,9 +2,8 @@
 """Merges the databases of dpkg, apt and debconf by record."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
-from .depends import broken_relations
 from .lines import Merged
 from .records import Chooser, Malformed, join_rows, keyed, merge_sets, rows
 from .tree import Side, decode, encode
@@ -27,13 +26,13 @@ def _stanzas(data: bytes) -> Iterator[Stanza]:
         yield stanza
 
 
-def _format(stanzas: dict[str, Stanza]) -> bytes:
+def format_stanzas(stanzas: Iterable[Stanza]) -> bytes:
     return encode("".join(
         "".join(f"{name}:{value}\n" for name, value in stanza.items()) + "\n"
-        for stanza in stanzas.values()))
+        for stanza in stanzas))
 
 
-def _by(field: str, data: bytes) -> dict[str, Stanza]:
+def by_field(field: str, data: bytes) -> dict[str, Stanza]:
     def key(stanza: Stanza) -> str:
         if field not in stanza:
             raise Malformed(f"a record has no {field}")
@@ -46,24 +45,25 @@ def _by(field: str, data: bytes) -> dict[str, Stanza]:
     return keyed((key(stanza), stanza) for stanza in _stanzas(data))
 
 
+def _merge_packages(chooser: Chooser, *texts: bytes) -> bytes:
+    was, mine, theirs = (by_field("Package", data) for data in texts)
+    merged = chooser.records("package", was, mine, theirs)
+    return format_stanzas(merged.values())
+
+
 def merge_status(old: bytes, guest: bytes, base: bytes,
                  prefer: Side) -> Merged:
+    """The records alone; debian.py then merges the system's own by package.
+    """
     chooser = Chooser(prefer)
-    was, mine, theirs = (_by("Package", data) for data in (old, guest, base))
-    merged = chooser.records("package", was, mine, theirs)
-    broken = (broken_relations(merged.values())
-              - broken_relations(mine.values())
-              - broken_relations(theirs.values()))
-    return Merged(_format(merged), chooser.clashes + sorted(broken))
+    return Merged(_merge_packages(chooser, old, guest, base), chooser.clashes)
 
 
 def merge_apt_states(old: bytes, guest: bytes, base: bytes,
                      prefer: Side) -> Merged:
     """Where both marked a package, the guest knows best whether it is wanted.
     """
-    was, mine, theirs = (_by("Package", data) for data in (old, guest, base))
-    return Merged(_format(Chooser(Side.GUEST).records("", was, mine, theirs)),
-                  [])
+    return Merged(_merge_packages(Chooser(Side.GUEST), old, guest, base), [])
 
 
 def merge_debconf(old: bytes, guest: bytes, base: bytes,
@@ -82,8 +82,9 @@ def merge_debconf(old: bytes, guest: bytes, base: bytes,
             stanza["Owners"] = " " + ", ".join(sorted(names))
         return stanza
 
-    was, mine, theirs = (_by("Name", data) for data in (old, guest, base))
-    return Merged(_format(chooser.records("", was, mine, theirs, combine)), [])
+    was, mine, theirs = (by_field("Name", data) for data in (old, guest, base))
+    return Merged(format_stanzas(
+        chooser.records("", was, mine, theirs, combine).values()), [])
 
 
 def merge_diversions(old: bytes, guest: bytes, base: bytes,
@@ -118,13 +119,15 @@ class Alternatives:
     """A file of /var/lib/dpkg/alternatives.
 
     Mode, link, pairs of follower name and link, and an empty line; then for
-    each choice its path, priority and one line per follower; an empty line.
+    each choice its path, priority and one line per follower; and an empty
+    line, which Red Hat's files lack.
     """
 
     def __init__(self, data: bytes) -> None:
         self.head: dict[str, str] = {}
         self.followers: dict[str, str] = {}
         self.choices: dict[str, dict[str, str]] = {}
+        self.has_end = False
         if not data:
             return
         lines = map(decode, rows(data))
@@ -132,9 +135,10 @@ class Alternatives:
             self.head = {"mode": next(lines), "link": next(lines)}
             while name := next(lines):
                 self.followers[name] = next(lines)
-            while path := next(lines):
+            while path := next(lines, None):
                 values = {name: next(lines) for name in ("", *self.followers)}
                 self.choices[path] = {k: v for k, v in values.items() if v}
+            self.has_end = path is not None
         except StopIteration:
             raise Malformed("it is cut short") from None
 
@@ -143,9 +147,13 @@ def merge_alternatives(old: bytes, guest: bytes, base: bytes,
                        prefer: Side) -> Merged:
     chooser = Chooser(prefer)
     was, mine, theirs = map(Alternatives, (old, guest, base))
-    head = chooser.records("the", was.head, mine.head, theirs.head)
-    choices = chooser.records("the choice", was.choices, mine.choices,
-                              theirs.choices)
+    head = Chooser(Side.GUEST).records(
+        "", was.head, mine.head or was.head, theirs.head or was.head)
+    # Two versions of one package may give it different priorities
+    choices = Chooser(Side.BASE).records("", was.choices, mine.choices,
+                                         theirs.choices)
+    if not choices:
+        return Merged(b"", [])
     links = mine.followers | theirs.followers | chooser.records(
         "the link", was.followers, mine.followers, theirs.followers)
     used = sorted({name for choice in choices.values() for name in choice}
@@ -153,4 +161,5 @@ def merge_alternatives(old: bytes, guest: bytes, base: bytes,
     lines = [*head.values(), *(f"{name}\n{links[name]}" for name in used), ""]
     for path, choice in sorted(choices.items()):
         lines += [path, *(choice.get(name, "") for name in ("", *used))]
-    return Merged(join_rows(map(encode, [*lines, ""])), chooser.clashes)
+    lines += [""] * (mine.has_end or theirs.has_end)
+    return Merged(join_rows(map(encode, lines)), chooser.clashes)

@@ -12,9 +12,12 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from .plan import Entry, Plan
-from .tree import (LOCKING_FLAGS, NTFS_ATTRIBUTES, NTFS_FOLDER_BIT,
-                   NTFS_REPARSE, Node, Side, Tree, parent, state)
+from .tree import (LOCKING_FLAGS, NO_COW, NTFS_ATTRIBUTES, NTFS_FOLDER_BIT,
+                   NTFS_REPARSE, READ_ONLY, SUBVOLUME, Node, Side, Tree,
+                   ancestors, parent, state)
 
+# Smaller files have no blocks of their own to share
+SHARED_SIZE = 4096
 NTFS_TIMES = "system.ntfs_times"
 NTFS_EPOCH = 11644473600 * 10**7    # 1970, in 100 ns since 1601
 
@@ -50,16 +53,21 @@ def _make(path: str, node: Node) -> Edit:
     xattrs = dict(node.xattrs)
     if NTFS_REPARSE in xattrs:
         folder = bytes.fromhex(xattrs[NTFS_ATTRIBUTES])[0] & NTFS_FOLDER_BIT
-        return _edit("make", path, stat.S_IFDIR if folder else stat.S_IFREG, 0)
+        return _edit("make", path, stat.S_IFDIR if folder else stat.S_IFREG, 0,
+                     0)
     if node.kind == stat.S_IFLNK:
         return _edit("symlink", path, node.content)
     device = node.kind in (stat.S_IFCHR, stat.S_IFBLK)
-    return _edit("make", path, node.kind, node.content if device else 0)
+    return _edit("make", path, node.kind, node.content if device else 0,
+                 node.flags)
 
 
 def _can_become(have: Node, want: Node, patch: bool) -> bool:
     if NTFS_REPARSE in dict(have.xattrs + want.xattrs):
         return state(have) == state(want)
+    # These are settled when a file is made
+    if (have.flags ^ want.flags) & (NO_COW if have.is_file else SUBVOLUME):
+        return False
     return have.kind == want.kind and (have.content == want.content
                                        or patch and have.is_file)
 
@@ -81,13 +89,18 @@ def _assign(plan: Plan, base: Tree) -> list[_File]:
             by_content[node.content].append(path)
 
     claimed = set()
+    # A folder that becomes a subvolume, or stops being one, is emptied first
+    remade = {path for path, entry in plan.entries.items()
+              if entry and (node := base.get(path))
+              and (node.flags ^ entry.node.flags) & SUBVOLUME}
 
     def claim(file: _File, paths: list[str], patch: bool) -> _File:
         want = file.entry.node
         for path in paths:
             have = base.get(path)
             if (have and have.inode not in claimed
-                    and _can_become(have, want, patch)):
+                    and _can_become(have, want, patch)
+                    and not (remade and remade.intersection(ancestors(path)))):
                 claimed.add(have.inode)
                 return file._replace(reuse=path)
         return file
@@ -109,9 +122,12 @@ def _assign(plan: Plan, base: Tree) -> list[_File]:
             if unplaced(f) else f for f in files]
 
 
-def edits(plan: Plan, base: Tree, root: str,
-          sources: dict[Side, str]) -> Iterator[Edit]:
-    """`root` and `sources` are where the file systems are mounted."""
+def edits(plan: Plan, base: Tree, root: str, sources: dict[Side, str],
+          share: bool = False) -> Iterator[Edit]:
+    """`root` and `sources` are where the file systems are mounted.
+
+    With `share`, equal files share their blocks, as those in snapshots do.
+    """
     files = _assign(plan, base)
     staying = {name for file in files if file.reuse is not None
                for name in file.names if name in base.nodes
@@ -133,6 +149,9 @@ def edits(plan: Plan, base: Tree, root: str,
     folders = {parent(path) for path in leaving} | {
         parent(name) for file in changing for name in file.names
         if name not in staying} | ({""} if staged else set())
+    folders |= {folder for path in (*final, *leaving) if share
+                for folder in ancestors(path) if folder in base.nodes
+                and base.nodes[folder].flags & READ_ONLY}
     losing_a_name = {base.nodes[path].inode for path in leaving}
     for file in files:
         if (file.reuse is not None
@@ -149,11 +168,23 @@ def edits(plan: Plan, base: Tree, root: str,
         if path in base.nodes and base.nodes[path].flags & LOCKING_FLAGS:
             yield _edit("unlock", root + path)
     if staged:
-        yield _edit("make", root + staging, stat.S_IFDIR, 0)
+        yield _edit("make", root + staging, stat.S_IFDIR, 0, 0)
     for path, parked in staged.items():
         yield _edit("rename", root + path, root + parked)
     for path in sorted(leaving - staged.keys(), reverse=True):
         yield _edit("remove", root + path)
+
+    copied: dict[str, str] = {}
+
+    def twin(node: Node) -> str | None:
+        if not share or node.size < SHARED_SIZE or node.flags & NO_COW:
+            return None
+        path = base.by_content.get(node.content)
+        entry = plan.entries.get(path or "")
+        if path and (path not in plan.entries or path in staying and entry
+                     and entry.node.content == node.content):
+            return path
+        return copied.get(node.content)
 
     for names, (node, source), reuse in sorted(changing):
         first = next((name for name in names if name in staying), names[0])
@@ -166,8 +197,11 @@ def edits(plan: Plan, base: Tree, root: str,
             if node.content in plan.texts:
                 yield Edit(("write", root + first, plan.texts[node.content]),
                            node.size)
+            elif reuse is None and (equal := twin(node)):
+                yield _edit("copy", root + equal, root + first)
             else:
                 assert source
+                copied[node.content] = first
                 yield Edit(("copy", sources[source[0]] + source[1],
                             root + first), node.size)
     # Only now does every folder exist

@@ -1,6 +1,7 @@
 # SPDX-License-Identifier: GPL-2.0-or-later
 """Three-way merge of text by lines."""
 
+from collections.abc import Callable
 from difflib import SequenceMatcher
 from typing import NamedTuple
 
@@ -16,6 +17,10 @@ class Merged(NamedTuple):
 
     data: bytes
     clashes: list[str]
+
+
+# Makes one line of the old, the guest's and the base's, if it can
+LineMerger = Callable[[bytes, bytes, bytes], bytes | None]
 
 
 class Hunk(NamedTuple):
@@ -59,19 +64,29 @@ def _apply(old: list[bytes], start: int, end: int,
     return lines + old[start:end]
 
 
-def _line_for_line(group: list[Hunk]) -> list[bytes] | None:
+def _line_for_line(group: list[Hunk], old: list[bytes],
+                   within: LineMerger | None) -> list[bytes] | None:
     """Merges hunks that only edit lines, and agree where they overlap."""
-    edited: dict[int, bytes] = {}
+    edited: dict[int, dict[Side, bytes]] = {}
     for hunk in group:
         if len(hunk.lines) != hunk.end - hunk.start:
             return None
         for number, line in enumerate(hunk.lines, hunk.start):
-            if edited.setdefault(number, line) != line:
-                return None
-    return [edited[number] for number in sorted(edited)]
+            edited.setdefault(number, {})[hunk.side] = line
+    lines = []
+    for number, versions in sorted(edited.items()):
+        if len({*versions.values()}) == 1:
+            lines.append(versions.popitem()[1])
+        elif merged := within and within(old[number], versions[Side.GUEST],
+                                         versions[Side.BASE]):
+            lines.append(merged)
+        else:
+            return None
+    return lines
 
 
-def merge_lines(old: bytes, guest: bytes, base: bytes, prefer: Side) -> Merged:
+def merge_lines(old: bytes, guest: bytes, base: bytes, prefer: Side,
+                within: LineMerger | None = None) -> Merged:
     before = split(old)
     groups: list[list[Hunk]] = []
     for hunk in sorted(_hunks(before, split(guest), Side.GUEST)
@@ -90,7 +105,7 @@ def merge_lines(old: bytes, guest: bytes, base: bytes, prefer: Side) -> Merged:
         winner = prefer if prefer in texts else prefer.other
         lines = texts[winner]
         if texts.get(winner.other, lines) != lines:
-            if agreed := _line_for_line(group):
+            if agreed := _line_for_line(group, before, within):
                 lines = agreed
             else:
                 clashes.append(f"both changed it at line {start + 1}")

@@ -10,8 +10,8 @@ import re
 from collections import defaultdict
 from dataclasses import dataclass, field
 
-from .tree import (BaseChange, Changes, Node, Side, ancestors, find_renames,
-                   leaf, meaning, parent)
+from .tree import (SUBVOLUME, BaseChange, Changes, Node, Side, ancestors,
+                   find_renames, leaf, meaning, parent)
 
 # Files that are only valid together.  The first group is the set's name.
 BUNDLES = [
@@ -33,6 +33,7 @@ class Versions:
     nodes: dict[Side, Node] = field(default_factory=dict)
     paths: dict[Side, str] = field(default_factory=dict)
     clash: str = ""             # a conflict, whatever the contents
+    whole: Side | None = None   # the side that its set comes from
     twin: str | None = None     # it is a new hard link to this path
 
     def take(self, side: Side, source: "Versions") -> None:
@@ -52,6 +53,15 @@ def bundle(path: str) -> tuple[str, str] | None:
     return None
 
 
+def _is_written(path: str, found: Versions, side: Side) -> bool:
+    """Merely opening a database makes its shared memory and an empty log."""
+    if path.endswith("-shm") or path.endswith("-wal") and not any(
+            found.nodes[each].size for each in (Side.OLD, side)
+            if each in found.nodes):
+        return False
+    return found.changed(side)
+
+
 class Pairing:
     """`versions` maps each path of the result to what competes for it."""
 
@@ -64,11 +74,13 @@ class Pairing:
         self.versions: dict[str, Versions] = {}
         self._emptied: set[str] = set()
         for path in [*guest, *also]:
-            self._include(path)
+            self.include(path)
         for path, node in guest.items():
             if node:
                 self._include_lost_folders(path)
-            if not (node and node.is_dir):
+            theirs = base.new.get(path)
+            if not (node and node.is_dir) or theirs and (
+                    node.flags ^ theirs.flags) & SUBVOLUME:
                 self._include_children(path)
         self._pair_bundles()
         for side in SIDES:
@@ -91,7 +103,7 @@ class Pairing:
             return self.guest[path]
         return self.base.old.get(path)
 
-    def _include(self, first: str) -> Versions:
+    def include(self, first: str) -> Versions:
         """Adds a path, with every other name of the files that it holds."""
         todo = [first]
         seen = set()
@@ -117,7 +129,7 @@ class Pairing:
             theirs = self.base.new.get(folder)
             if theirs and theirs.is_dir:
                 break
-            self._include(folder)
+            self.include(folder)
 
     def _include_children(self, path: str) -> None:
         """Adds what the base has in a folder that may have to go."""
@@ -127,7 +139,7 @@ class Pairing:
             if folder not in self._emptied:
                 self._emptied.add(folder)
                 for child in self.base.new.children(folder):
-                    self._include(child)
+                    self.include(child)
                     todo.append(child)
 
     def _pair_bundles(self) -> None:
@@ -142,12 +154,20 @@ class Pairing:
         for (name, _), paths in members.items():
             if name == "database" and len(paths) == 1:
                 continue
-            found = [self._include(path) for path in paths]
-            if all(any(each.changed(side) for each in found)
-                   for side in SIDES):
-                for each in found:
-                    if not any(node.is_dir for node in each.nodes.values()):
-                        each.clash = f"both changed this {name}"
+            found = [self.include(path) for path in paths]
+            if not all(any(each.changed(side) for each in found)
+                       for side in SIDES):
+                continue
+            writers = [side for side in SIDES if any(
+                _is_written(path, each, side)
+                for path, each in zip(paths, found))]
+            for each in found:
+                if any(node.is_dir for node in each.nodes.values()):
+                    continue
+                if len(writers) == 2:
+                    each.clash = f"both changed this {name}"
+                else:
+                    each.whole = (*writers, Side.BASE)[0]
 
     def _rename_root(self, side: Side, path: str) -> str:
         """The path that was renamed, and took `path` along."""
@@ -195,7 +215,7 @@ class Pairing:
             target = renames[folder] + path[len(folder):]
             if old.get(target) or self.node(side, target):
                 continue
-            there = self._include(target)
+            there = self.include(target)
             if not there.nodes.keys() & found.nodes.keys():
                 for each in Side:
                     there.take(each, found)
@@ -224,5 +244,5 @@ class Pairing:
                 mine = added.get(theirs.casefold(), theirs)
                 if mine != theirs and not self.base.old.get(theirs):
                     for path in (mine, theirs):
-                        self._include(path).clash = (
+                        self.include(path).clash = (
                             "both added it, with names that differ in case")

@@ -1,6 +1,7 @@
 # SPDX-License-Identifier: GPL-2.0-or-later
 """Three-way merge of values, sets and keyed records."""
 
+import re
 from collections import Counter, defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from typing import TypeVar
@@ -93,3 +94,13 @@ def merge_union(old: bytes, guest: bytes, base: bytes, prefer: Side) -> Merged:
     """For lists: keeps each line that either added and neither removed."""
     return Merged(join_rows(merge_sets(rows(old), rows(guest), rows(base))),
                   [])
+
+
+def merge_certificates(old: bytes, guest: bytes, base: bytes,
+                       prefer: Side) -> Merged:
+    """For bundles in PEM: a list of blocks, each with the text before it."""
+    def blocks(data: bytes) -> list[bytes]:
+        return re.sub(rb"(?m)^-----END .*\n", rb"\g<0>\0", data).split(b"\0")
+
+    return Merged(b"".join(merge_sets(blocks(old), blocks(guest),
+                                      blocks(base))), [])

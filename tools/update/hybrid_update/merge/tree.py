@@ -13,10 +13,11 @@ from functools import cached_property
 from typing import NamedTuple
 
 # chattr flags
-LOCKING_FLAGS = 0x10 | 0x20 | 0x20000000
-ENCRYPTED = 0x800
-# Flags of our own
+ENCRYPTED, NO_COW = 0x800, 0x800000
+# Flags of our own; the agent knows the last two
 LARGE_STREAM, ODD_REPARSE = 1 << 32, 1 << 33
+SUBVOLUME, READ_ONLY = 1 << 34, 1 << 35
+LOCKING_FLAGS = 0x10 | 0x20 | 0x20000000 | READ_ONLY
 UNCOPYABLE_FLAGS = {
     ENCRYPTED: "is encrypted",
     0x100000: "is protected by fs-verity",
@@ -135,6 +136,11 @@ class Tree:
         for path, node in self.nodes.items():
             names[node.inode].append(path)
         return names
+
+    @cached_property
+    def by_content(self) -> dict[str, str]:
+        return {node.content: path for path, node in self.nodes.items()
+                if node.is_file and not node.flags & NO_COW}
 
     def children(self, path: str) -> list[str]:
         return self._children.get(path, [])

@@ -2,21 +2,26 @@
 """Three-way merge of one file system."""
 
 import stat
+from collections import Counter
+from contextlib import suppress
 from dataclasses import dataclass, field
+from itertools import islice
 
 from ..errors import Refused
 from .accounts import Renumbering
 from .attributes import merge_attributes
 from .links import group_links
+from .mounts import is_under
 from .pairing import SIDES, Pairing, Versions
 from .plan import Entry, Plan, Reader, Source, Step
 from .records import Chooser, Malformed
 from .rules import MERGERS, Rules
 from .tree import (UNCOPYABLE_FLAGS, BaseChange, Changes, Node, Side,
-                   ancestors, meaning, state)
+                   ancestors, meaning, parent, state)
 
 MAX_TEXT_SIZE = 32 << 20
-SETTLING_RULES = ("guest", "base", "newer", "drop", "ldconfig")
+SETTLING_RULES = ("guest", "base", "newer", "drop", "derived", "ldconfig")
+LISTS = ("union", "dpkg-alternatives")
 
 
 @dataclass
@@ -25,23 +30,9 @@ class Policy:
     prefer: Side | None = None
     # The folder for losing versions
     keep_in: str = "/hybrid-conflicts"
-    # Changes to make to the inputs first: ids on the side that is not
-    # preferred, and whole contents on any side
-    renumbering: Renumbering = field(default_factory=Renumbering)
+    # Changes to make to the inputs first: ids, and whole contents
+    renumbering: dict[Side, Renumbering] = field(default_factory=dict)
     rewrites: dict[Source, bytes] = field(default_factory=dict)
-
-
-def merge_trees(base: BaseChange, guest: Changes, read: Reader,
-                policy: Policy) -> Plan:
-    """The plan may be carried out only if it has no "conflict" step."""
-    plan = _Merge(base, guest, policy).run(read)
-    for path, entry in plan.entries.items():
-        if entry and state(entry.node) != state(base.new.get(path)):
-            for flag, what in UNCOPYABLE_FLAGS.items():
-                if entry.node.flags & flag:
-                    raise Refused(f"{policy.rules.mount}{path} {what}, so the "
-                                  "guest's change to it cannot be copied")
-    return plan
 
 
 def _entry(found: Versions, side: Side) -> Entry | None:
@@ -66,41 +57,36 @@ def _verb(found: Versions, side: Side) -> str:
     return "changed" if old.kind == node.kind else "replaced"
 
 
-class _Merge:
-    def __init__(self, base: BaseChange, guest: Changes,
+class TreeMerge:
+    """Decides each path when it is made; may be amended until `finish`."""
+
+    def __init__(self, base: BaseChange, guest: Changes, read: Reader,
                  policy: Policy) -> None:
         self.base = base
+        self.read = read
         self.policy = policy
         self.plan = Plan()
-        self.texts: dict[Source, bytes] = {}
         self.losers: dict[str, Entry] = {}
         self.steps: dict[str, Step] = {}
+        self.amended: set[str] = set()
+        # Folders that stay while they hold anything, or (True) in any case
+        self.optional_folders: dict[str, bool] = {}
+        self._preferred: dict[str, Side] = {}
 
         also = {path for _, path in policy.rewrites}
-        if policy.renumbering and policy.prefer is Side.GUEST:
+        if renumbering := policy.renumbering.get(Side.BASE):
             also |= {path for path, node in base.changes.items() if node
-                     and policy.renumbering.node(node, None) != node}
+                     and renumbering.node(node, None) != node}
         self.pairing = Pairing(base, guest, also, policy.rules.fold_case)
         self.versions = self.pairing.versions
         for found in self.versions.values():
             self._adjust(found)
-
-    def _adjust(self, found: Versions) -> None:
-        policy = self.policy
-        for side, node in found.nodes.items():
-            text = policy.rewrites.get((side, found.paths[side]))
-            if text is not None:
-                node = self.plan.with_text(node, text)
-            if policy.renumbering and side not in (Side.OLD, policy.prefer):
-                node = policy.renumbering.node(node, found.nodes.get(Side.OLD))
-            found.nodes[side] = node
-
-    def run(self, read: Reader) -> Plan:
         wanted = [source for path, found in self.versions.items()
                   if _both_changed_text(found)
-                  and self.policy.rules.action(path) in MERGERS
+                  and policy.rules.action(path) in MERGERS
+                  or self._is_emptied_list(path, found)
                   for source in found.paths.items()]
-        self.texts = dict(zip(wanted, read(wanted))) | self.policy.rewrites
+        self.texts = dict(zip(wanted, read(wanted))) | policy.rewrites
 
         entries = self.plan.entries
         for path, found in self.versions.items():
@@ -111,14 +97,122 @@ class _Merge:
             if found.twin is not None:
                 twin = entries[found.twin]
                 entries[path] = twin or entries[path]
+
+    def _adjusted(self, source: Source, node: Node, old: Node | None) -> Node:
+        if (text := self.policy.rewrites.get(source)) is not None:
+            node = self.plan.with_text(node, text)
+        renumbering = self.policy.renumbering.get(source[0])
+        return renumbering.node(node, old) if renumbering else node
+
+    def _adjust(self, found: Versions) -> None:
+        for side, node in found.nodes.items():
+            found.nodes[side] = self._adjusted(
+                (side, found.paths[side]), node, found.nodes.get(Side.OLD))
+
+    def version(self, side: Side, path: str) -> Entry | None:
+        node = self.pairing.node(side, path)
+        return node and Entry(self._adjusted(
+            (side, path), node, self.base.old.get(path)), (side, path))
+
+    def entry(self, path: str) -> Entry | None:
+        if path in self.plan.entries:
+            return self.plan.entries[path]
+        return self.version(Side.BASE, path)
+
+    def result(self, path: str) -> Node | None:
+        entry = self.entry(path)
+        return entry.node if entry else None
+
+    def result_text(self, path: str) -> bytes:
+        entry = self.entry(path)
+        if entry and entry.node.content in self.plan.texts:
+            return self.plan.texts[entry.node.content]
+        if entry and entry.node.is_file and entry.source:
+            return self.read([entry.source])[0]
+        return b""
+
+    def amend(self, path: str, entry: Entry | None, why: str) -> None:
+        """Overrules what was decided for a path."""
+        known = len(self.versions)
+        self.pairing.include(path)
+        # Other names of the same files, which the guest did not change
+        added = len(self.versions) - known
+        for name in islice(reversed(self.versions), added):
+            self.plan.entries.setdefault(name, self.version(Side.BASE, name))
+        self.plan.entries[path] = entry
+        self.plan.origins.pop(path, None)
+        self.amended.add(path)
+        self.losers.pop(path, None)
+        action = ("rule" if not entry or entry.source else
+                  "merge" if entry.node.inode else "add")
+        self.steps[path] = Step(action, path, why)
+
+    def keep(self, path: str, loser: Side, why: str) -> None:
+        """Sets aside a version that an amendment replaced."""
+        self.steps[path] = Step("settle", path, why)
+        if entry := self.version(loser, path):
+            self.losers[path] = entry
+
+    def settle(self, path: str, side: Side) -> None:
+        """If there is a conflict, as if the user preferred that side."""
+        if path in self.steps and self.steps[path].action == "conflict":
+            self._preferred[path] = side
+            self.plan.entries[path] = self._decide(path, self.versions[path])
+
+    def clash(self, path: str, reason: str) -> None:
+        """For an amended path, which has the preferred side's choices."""
+        if prefer := self.policy.prefer:
+            self.keep(path, prefer.other,
+                      f"{reason}; took the {prefer.value}'s")
+        else:
+            self.steps[path] = Step("conflict", path, reason)
+
+    @property
+    def has_conflicts(self) -> bool:
+        """So far; files in a folder that has gone may become some."""
+        return any(step.action == "conflict" for step in self.steps.values()
+                   ) or any(entry and path and not self.result(parent(path))
+                            for path, entry in self.plan.entries.items())
+
+    def finish(self) -> Plan:
+        """The plan may be carried out only if it has no "conflict" step."""
+        self._restore_optional_folders()
         self._settle_orphans()
+        self._prune_optional_folders()
         self._describe()
         self._keep_losers()
         group_links(self.plan, self.versions)
+        for path, entry in self.plan.entries.items():
+            if entry and state(entry.node) != state(self.base.new.get(path)):
+                for flag, what in UNCOPYABLE_FLAGS.items():
+                    if entry.node.flags & flag:
+                        raise Refused(
+                            f"{self.policy.rules.mounts.shown(path)} {what}, "
+                            "so the guest's change to it cannot be copied")
         return self.plan
+
+    def _restore_optional_folders(self) -> None:
+        for path in self.optional_folders:
+            if not self.result(path):
+                self.plan.entries[path] = (self.version(Side.BASE, path)
+                                           or self.version(Side.GUEST, path))
+            if path in self.steps and self.steps[path].action == "conflict":
+                del self.steps[path]
+
+    def _prune_optional_folders(self) -> None:
+        entries = self.plan.entries
+        held = Counter(parent(path) for path in entries if entries[path])
+        for path in sorted(self.optional_folders, reverse=True):
+            if not (self.optional_folders[path] or held[path] or any(
+                    child not in entries
+                    for child in self.base.new.children(path))):
+                held[parent(path)] -= bool(entries.get(path))
+                entries[path] = None
 
     def _decide(self, path: str, found: Versions) -> Entry | None:
         old, guest, base = map(found.nodes.get, Side)
+        if found.whole:
+            return _entry(found, found.whole)
         if found.clash and meaning(guest) != meaning(base):
             return self._settle_whole(path, found, found.clash)
         if state(guest) in (state(old), state(base)):
@@ -130,10 +224,34 @@ class _Merge:
         for side in SIDES:
             if not found.changed(side.other):
                 return _entry(found, side)
+        if self._is_emptied_list(path, found):
+            with suppress(Malformed):
+                return self._merge_emptied_list(path, found)
         return self._settle_whole(
             path, found, f"the guest {_verb(found, Side.GUEST)} it and the "
             f"base {_verb(found, Side.BASE)} it"
             + (", as different kinds of file" if guest and base else ""))
+
+    def _is_emptied_list(self, path: str, found: Versions) -> bool:
+        """Such a file goes with its last item, to which the other side added.
+        """
+        return (len(found.nodes) == 2 and all(map(found.changed, SIDES))
+                and Side.OLD in found.nodes and all(
+                    node.is_text and node.size <= MAX_TEXT_SIZE
+                    for node in found.nodes.values())
+                and self.policy.rules.action(path) in LISTS)
+
+    def _texts(self, found: Versions) -> tuple[bytes, bytes, bytes]:
+        old, guest, base = (self.texts[side, found.paths[side]]
+                            if side in found.paths else b"" for side in Side)
+        return old, guest, base
+
+    def _merge_emptied_list(self, path: str, found: Versions) -> Entry | None:
+        action = self.policy.rules.action(path)
+        data, _ = MERGERS[action](*self._texts(found), Side.GUEST)
+        self.steps[path] = Step("merge", path, action)
+        node = found.nodes.get(Side.GUEST) or found.nodes[Side.BASE]
+        return Entry(self.plan.with_text(node, data)) if data else None
 
     def _combine(self, path: str, found: Versions, guest: Node,
                  base: Node) -> Entry | None:
@@ -159,12 +277,9 @@ class _Merge:
             result, source = found.nodes[side], (side, found.paths[side])
         elif (action in MERGERS and _both_changed_text(found)
               and (old or action != "lines")):
-            old_text, guest_text, base_text = (
-                self.texts[side, found.paths[side]] if side in found.paths
-                else b"" for side in Side)
             try:
-                data, clashes = MERGERS[action](old_text, guest_text,
-                                                base_text, chooser.prefer)
+                data, clashes = MERGERS[action](*self._texts(found),
+                                                chooser.prefer)
             except Malformed as error:
                 return self._settle_whole(
                     path, found, f"cannot be merged as {action}: {error}")
@@ -187,7 +302,9 @@ class _Merge:
     def _winner(self, path: str, found: Versions) -> Side | None:
         action = self.policy.rules.action(path)
         if action not in SETTLING_RULES:
-            return self.policy.prefer
+            return self._preferred.get(path, self.policy.prefer)
+        if action == "derived":
+            return Side.GUEST
         if action in ("guest", "base"):
             return Side(action)
         return max((side for side in SIDES if side in found.nodes),
@@ -220,15 +337,9 @@ class _Merge:
             return None
         return entry
 
-    def _result(self, path: str) -> Node | None:
-        if path not in self.plan.entries:
-            return self.base.new.get(path)
-        entry = self.plan.entries[path]
-        return entry.node if entry else None
-
     def _missing_folders(self, path: str) -> list[str]:
         return [each for each in ancestors(path)
-                if not ((node := self._result(each)) and node.is_dir)]
+                if not ((node := self.result(each)) and node.is_dir)]
 
     def _settle_orphans(self) -> None:
         """Deals with files whose folder the other side did away with."""
@@ -244,6 +355,8 @@ class _Merge:
             winner = self._winner(path, found)
             if self.policy.rules.action(path) == "newer":
                 winner = owner
+            elif self.policy.rules.action(path) == "derived":
+                winner = owner.other
             verdicts.append((path, entry, owner, winner,
                              f"the {owner.value} has it in a folder that the "
                              f"{owner.other.value} removed"))
@@ -257,6 +370,7 @@ class _Merge:
                 entries[path] = None
                 self._record(path, Versions(), reason, owner.other)
                 if (owner is Side.GUEST
+                        and self.policy.rules.action(path) != "derived"
                         or self.steps[path].action == "settle"):
                     self.losers[path] = entry
 
@@ -286,7 +400,7 @@ class _Merge:
             elif path in origins:
                 self.steps[path] = Step(
                     "rename", path,
-                    f"from {self.policy.rules.mount}{origins[path]}")
+                    f"from {self.policy.rules.mounts.shown(origins[path])}")
             elif not before:
                 self.steps[path] = Step("add", path)
             elif meaning(before) != meaning(entry.node):
@@ -296,18 +410,20 @@ class _Merge:
 
     def _keep_losers(self) -> None:
         """They go where no program will take them for its own files."""
-        home = self.policy.keep_in
-        while self.losers and self._result(home):
+        mounts = self.policy.rules.mounts
+        home = mounts.main_folder + self.policy.keep_in
+        while self.losers and self.result(home):
             home += "+"
         folders = {each for path in self.losers for each in ancestors(path)}
         for path, loser in sorted(self.losers.items()):
-            kept = home + path
+            kept = home + (path.removeprefix(mounts.main_folder)
+                           if is_under(path, mounts.main_folder) else path)
             if path in folders and not loser.node.is_dir:
                 kept += "~file"
             for folder in self._missing_folders(kept):
-                if self._result(folder):
-                    raise Refused(f"{self.policy.rules.mount}{folder} is in "
-                                  "the way of the losing versions; rename it")
+                if self.result(folder):
+                    raise Refused(f"{mounts.shown(folder)} is in the way "
+                                  "of the losing versions; rename it")
                 self.plan.entries[folder] = Entry(Node(
                     stat.S_IFDIR, mode=0o700, mtime=loser.node.mtime))
             self.plan.entries[kept] = loser

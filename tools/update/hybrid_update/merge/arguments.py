@@ -1,0 +1,69 @@
+# SPDX-License-Identifier: GPL-2.0-or-later
+"""Merges files that hold a kernel's arguments, word by word."""
+
+import re
+
+from .lines import Merged, merge_lines
+from .records import Chooser, join_rows, merge_sets, rows
+from .tree import Side, decode
+from .versions import compare_debian
+
+START = re.compile(
+    rb"""\s*(?:GRUB_CMDLINE_\w+=["']|(?:linux\w*|options)\s+|kernelopts=)"""
+    rb"|(?=(?:.* )?root=)")
+ENVIRONMENT_HEAD, ENVIRONMENT_SIZE = b"# GRUB Environment Block\n", 1024
+
+
+def merge_words(old: bytes, guest: bytes, base: bytes) -> bytes | None:
+    """None unless they are lines of arguments that can go together."""
+    frames, words = [], []
+    for line in (old, guest, base):
+        if not (start := START.match(line)):
+            return None
+        body = line[start.end():].rstrip()
+        if start[0].endswith((b'"', b"'")):
+            if not body.endswith(start[0][-1:]):
+                return None
+            body = body[:-1]
+        frames.append((start[0], line[start.end() + len(body):]))
+        words.append(body.split())
+    chooser = Chooser(Side.GUEST)
+    head, tail = chooser.pick("the line", *frames)
+
+    def values(side: list[bytes], name: bytes) -> list[bytes]:
+        return [word for word in side if word.split(b"=")[0] == name]
+
+    for name in {word.split(b"=")[0] for side in words for word in side}:
+        chooser.pick("an argument", *(values(side, name) for side in words))
+    if chooser.clashes:
+        return None
+    return head + b" ".join(merge_sets(*words)) + tail
+
+
+def merge_arguments(old: bytes, guest: bytes, base: bytes,
+                    prefer: Side) -> Merged:
+    return merge_lines(old, guest, base, prefer, merge_words)
+
+
+def merge_environment(old: bytes, guest: bytes, base: bytes,
+                      prefer: Side) -> Merged:
+    """GRUB's variables are the guest's, but for the entry of a newer kernel.
+    """
+    def parse(data: bytes) -> dict[str, bytes]:
+        return {decode(line.partition(b"=")[0]): line for line in rows(data)
+                if not line.startswith(b"#")}
+
+    def combine(name: str, was: bytes | None, mine: bytes,
+                theirs: bytes) -> bytes:
+        # An entry is named after the machine, and then the kernel
+        versions = [decode(re.sub(rb"^.*?=([0-9a-f]{32}-)?", b"", line))
+                    for line in (was or b"", mine, theirs)]
+        if name == "saved_entry" and compare_debian(
+                versions[0], versions[1]) <= 0 > compare_debian(*versions[1:]):
+            return theirs
+        return merge_words(was or b"", mine, theirs) or mine
+
+    merged = Chooser(Side.GUEST).records("", parse(old), parse(guest),
+                                         parse(base), combine)
+    return Merged((ENVIRONMENT_HEAD + join_rows(merged.values())).ljust(
+        ENVIRONMENT_SIZE, b"#"), [])

@@ -1,0 +1,287 @@
+# SPDX-License-Identifier: GPL-2.0-or-later
+"""A package is a unit: its record and its files come from one side.
+
+This is what dpkg and RPM have in common.  Files are merged path by path
+first; what a package manager did on the side that loses is then taken back.
+"""
+
+import hashlib
+from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from .depends import Compare, Relations, broken_relations
+from .pairing import SIDES
+from .system import System
+from .tree import Side, leaf, state
+
+# These rules are a user's word on a path, and outrank its package
+OUTRANKING_RULES = ("guest", "base", "conflict")
+LIBRARY_CACHE = "/etc/ld.so.cache"
+
+
+@dataclass
+class Package:
+    name: str
+    version: str
+    record: object              # in the database's own form
+    installed: bool = True
+    held: bool = False
+
+
+class Contents(NamedTuple):
+    """What one side has of a package."""
+
+    files: list[str] = []
+    # Configuration files, with the algorithm and digest of what was shipped
+    shipped: dict[str, tuple[str, str]] = {}
+    # A file that is newer than this was edited afterwards
+    installed_at: int = 0
+    replaces: frozenset[str] = frozenset()
+
+
+class Diversion(NamedTuple):
+    target: str
+    exempt: str                 # the package that has the path itself
+
+
+Database = dict[str, Package]
+
+
+class _Claim(NamedTuple):
+    """A package's version of one file."""
+
+    key: str
+    side: Side
+    source: str                 # where that side has it
+    listed: str                 # as the package names it
+
+
+def is_needed(system: System, *globs: str) -> bool:
+    """`globs` are the database's files.  Most guests never change them."""
+    changers = sum(any(system.changed(side, glob) for glob in globs)
+                   for side in SIDES)
+    return changers == 2 or changers == 1 and any(
+        part.merge.has_conflicts for part in system.parts)
+
+
+@dataclass
+class PackageMerge:
+    system: System
+    path: str                   # of the database
+    databases: dict[Side, Database]
+    compare: Compare
+    relations: Callable[[Package], Relations]
+    contents: Callable[[list[tuple[Side, str]]], list[Contents]]
+    repair: str                 # how a user mends dependencies
+    # Each side's, and under None the result's
+    diversions: dict[Side | None, dict[str, Diversion]] = field(
+        default_factory=dict)
+    # Paths whose owner and mode the guest has told its package manager
+    overridden: frozenset[str] = frozenset()
+
+    def run(self) -> dict[str, Side]:
+        """Returns the side that each changed package comes from."""
+        old = self.databases[Side.OLD]
+        self._changed = {
+            side: {key for key in old.keys() | self.databases[side].keys()
+                   if old.get(key) != self.databases[side].get(key)}
+            for side in SIDES}
+        self._contested = self._changed[Side.GUEST] & self._changed[Side.BASE]
+        self.origins = {key: side for side in SIDES
+                        for key in self._changed[side]}
+        for key in sorted(self._contested):
+            self.origins[key] = self._winner(key)
+        self._settle_files()
+        self._name_broken()
+        return self.origins
+
+    def _winner(self, key: str) -> Side:
+        was, mine, theirs = (
+            package if package and package.installed else None
+            for package in (self.databases[side].get(key) for side in Side))
+        if mine and theirs:
+            order = self.compare(mine.version, theirs.version)
+            if mine.held and order < 0:
+                self.system.tell("note", self.path, f"the guest holds {key} at"
+                                 f" {mine.version}; the base has "
+                                 f"{theirs.version}")
+            winner = Side.GUEST if order > 0 or mine.held else Side.BASE
+            if order:
+                self.system.tell(
+                    "merge", self.path, f"{key} is the {winner.value}'s, "
+                    + self.databases[winner][key].version)
+            return winner
+        if not mine and not theirs or mine and mine.held:
+            return Side.GUEST
+        has = Side.GUEST if mine else Side.BASE
+        if not was:
+            return has
+        # An upgrade keeps a package current, and says nothing on having it
+        self.system.tell("note", self.path, f"{key} goes: the "
+                         f"{has.other.value} removed it, and the {has.value} "
+                         "only changed its version")
+        return has.other
+
+    def _place(self, side: Side | None, name: str, path: str,
+               tree: Side) -> str:
+        diversion = self.diversions.get(side, {}).get(path)
+        if diversion and diversion.exempt != name:
+            path = diversion.target
+        return self.system.real_path(tree, path)
+
+    def _gather(self) -> None:
+        wanted = sorted((side, key) for key, origin in self.origins.items()
+                        for side in Side if key in self.databases[side]
+                        and (side is Side.OLD or key in self._changed[side]))
+        self._contents = dict(zip(wanted, self.contents(wanted)))
+        # By path: what each side's package manager wrote or removed
+        self._touched: dict[Side, dict[str, _Claim]] = {s: {} for s in SIDES}
+        self._claims: dict[str, list[_Claim]] = defaultdict(list)
+        for (side, key), contents in self._contents.items():
+            name = self.databases[side][key].name
+            doers = [each for each in SIDES if side in (each, Side.OLD)
+                     and key in self._changed[each]]
+            for listed in contents.files:
+                claim = _Claim(key, side,
+                               self._place(side, name, listed, side), listed)
+                for doer in doers:
+                    if side is doer or claim.source not in self._touched[doer]:
+                        self._touched[doer][claim.source] = claim
+                if side is self.origins[key]:
+                    self._claims[self._place(None, name, listed, side)].append(
+                        claim)
+
+    def _owner(self, path: str) -> _Claim | None:
+        """None if there is none, or if the sides' packages disagree."""
+        claims = self._claims.get(path, [])
+        left = [claim for claim in claims if not any(
+            self.databases[claim.side][claim.key].name
+            in self._contents[rival.side, rival.key].replaces
+            for rival in claims if rival.side is not claim.side)]
+        return left[0] if len({claim.side for claim in left}) == 1 else None
+
+    def _settle_files(self) -> None:
+        self._gather()
+        system = self.system
+        configs = []
+        for path in sorted({*self._claims, *self._touched[Side.GUEST],
+                            *self._touched[Side.BASE]}):
+            part, inner = system.find(path)
+            old, guest, base = (part.node(side, inner) for side in Side)
+            owner = self._owner(path)
+            if (guest or base) and all(node.is_dir for node in (guest, base)
+                                       if node):
+                if not (guest and base):
+                    part.merge.optional_folders[inner] = path in self._claims
+            elif owner and owner.source != path:
+                system.take(path, owner.side, f"diverted {owner.key}",
+                            owner.source)
+                if owner.source not in self._claims:
+                    system.take(owner.source, owner.side.other, "diverted")
+            elif state(guest) == state(base):
+                continue
+            elif any(self._shipped(side, path) for side in SIDES):
+                if (state(old) not in (state(guest), state(base)) or any(
+                        self._lost(side, path) for side in SIDES)):
+                    configs.append(path)
+            elif owner:
+                self._take_back(path, owner.side.other)
+            elif path not in self._claims:
+                for side in SIDES:
+                    if self._lost(side, path):
+                        self._take_back(path, side)
+        self._settle_configs(configs)
+
+    def _lost(self, side: Side, path: str) -> bool:
+        claim = self._touched[side].get(path)
+        return bool(claim and self.origins[claim.key] is not side)
+
+    def _take_back(self, path: str, loser: Side) -> None:
+        system, claim = self.system, self._touched[loser].get(path)
+        old, node = (system.node(side, path) for side in (Side.OLD, loser))
+        if (not claim or state(node) == state(old)
+                or system.rule(path).action in OUTRANKING_RULES):
+            return
+        system.take(path, loser.other, f"package {claim.key}")
+        if claim.side is loser is Side.GUEST and node and node.is_file:
+            if claim.listed in self.overridden:
+                system.copy_access(path, loser, path)
+            if node.mtime > self._contents[loser, claim.key].installed_at:
+                system.keep(path, loser, "edited, and replaced by the base's "
+                            f"version of {claim.key}")
+        if loser is Side.BASE and ".so" in leaf(path):
+            part, inner = system.find(LIBRARY_CACHE)
+            if (system.rule(LIBRARY_CACHE).action == "ldconfig"
+                    and part.merge.result(inner)):
+                part.merge.amend(inner, part.merge.entry(inner), "ldconfig")
+                part.merge.plan.run_ldconfig = True
+
+    def _shipped(self, side: Side, path: str) -> tuple[str, str] | None:
+        """Only for a package that this side changed."""
+        claim = self._touched[side].get(path)
+        return claim and self._contents[claim.side, claim.key].shipped.get(
+            claim.listed)
+
+    def _settle_configs(self, paths: list[str]) -> None:
+        """What a side did not edit is its package's; edits merge as text."""
+        system = self.system
+        paths = [path for path in paths
+                 if system.rule(path).action not in OUTRANKING_RULES]
+        sources = [(side, path) for path in paths for side in SIDES]
+        texts = dict(zip(sources, system.read(sources)))
+        for path in paths:
+            shipped = {side: self._shipped(side, path) for side in SIDES}
+            unedited = [side for side in SIDES if self._is_as_shipped(
+                side, path, texts[side, path])]
+            owner = self._owner(path)
+            part, inner = system.find(path)
+            if loser := next((side for side in unedited
+                              if self._lost(side, path)
+                              or owner and owner.side is not side), None):
+                system.take(path, loser.other, "package")
+            elif len(unedited) == 1 and len(set(shipped.values())) == 1:
+                system.take(path, unedited[0].other, "package")
+            elif path not in self._claims:
+                # As dpkg and RPM do, set aside the edits to an obsolete one
+                for side in SIDES:
+                    if shipped[side] and not system.node(side, path):
+                        part.merge.settle(inner, side)
+            elif len(unedited) == 1 and (
+                    not system.node(unedited[0].other, path)
+                    or self._edited_a_newer_one(unedited[0].other, path)):
+                part.merge.settle(inner, unedited[0].other)
+
+    def _is_as_shipped(self, side: Side, path: str, text: bytes) -> bool:
+        claim = self._touched[side].get(path)
+        shipped = self._shipped(side, path)
+        if not claim or not shipped or not self.system.node(side, path):
+            return bool(claim and claim.side is Side.OLD
+                        and not self.system.node(side, path))
+        return (shipped[0] in hashlib.algorithms_guaranteed and hashlib.new(
+            shipped[0], text, usedforsecurity=False).hexdigest() == shipped[1])
+
+    def _edited_a_newer_one(self, side: Side, path: str) -> bool:
+        """Then the old base's file is not what the edit was made to."""
+        claim = self._touched[side].get(path)
+        if not claim:
+            return False
+        old = self._contents.get((Side.OLD, claim.key), Contents())
+        return self._shipped(side, path) != old.shipped.get(claim.listed)
+
+    def _name_broken(self) -> None:
+        def broken(packages: Database) -> set[str]:
+            return broken_relations(
+                (self.relations(each) for each in packages.values()
+                 if each.installed), self.compare)
+
+        merged = {key: package for side in SIDES
+                  for key, package in self.databases[side].items()
+                  if self.origins.get(key, Side.BASE) is side}
+        problems = broken(merged)
+        for side in SIDES if problems else ():
+            problems -= broken(self.databases[side])
+        for problem in sorted(problems):
+            self.system.tell("note", self.path,
+                             f"{problem}; run `{self.repair}` in the guest")
