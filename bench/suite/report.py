@@ -40,33 +40,45 @@ def cell(values: list[float]) -> str:
     return f'{number(middle)} ±{(max(values) - min(values)) / 2 / middle:.0%}'
 
 
-def verdict(row: Row, target: Target) -> str:
+def result(row: Row, target: Target) -> float:
     values = row.samples[target.contender]
     if target.peer:
         values = [ours / theirs for ours, theirs
                   in zip(values, row.samples[target.peer])]
-    value = median(values)
+    return median(values)
+
+
+def ratio(row: Row, target: Target) -> str:
+    if not target.peer:
+        return ''
+    return f'{target.contender} {number(result(row, target))}× {target.peer}'
+
+
+def verdict(row: Row, target: Target) -> str:
+    value = result(row, target)
     met = value <= target.bound if target.at_most else value >= target.bound
-    result = f'{number(value)}× {target.peer}' if target.peer else ''
-    return (f'{target.contender} {result} ({"≤" if target.at_most else "≥"} '
-            f'{target.bound:g}: {"met" if met else "**missed**"})'
-            .replace('  ', ' '))
+    return (f'{ratio(row, target) or target.contender} '
+            f'({"≤" if target.at_most else "≥"} {target.bound:g}: '
+            f'{"met" if met else "**missed**"})')
 
 
 def contenders(rows: list[Row]) -> list[str]:
     return list(dict.fromkeys(name for row in rows for name in row.samples))
 
 
-def table(rows: list[Row]) -> str:
+def table(rows: list[Row], judged: bool = True) -> str:
+    """The targets are for developers; the docs get only the ratios."""
     names = contenders(rows)
-    has_targets = any(row.targets for row in rows)
-    lines = [['', *names, 'target'], ['---', *['---:'] * len(names), '---']]
+    title, remark = ('target', verdict) if judged else ('ratio', ratio)
+    lines = [['', *names, title], ['---', *['---:'] * len(names), '---']]
     for row in rows:
+        remarks = (remark(row, target) for target in row.targets)
         lines.append([row.label,
                       *(cell(row.samples[name]) if name in row.samples else ''
                         for name in names),
-                      '; '.join(verdict(row, t) for t in row.targets)])
-    return ''.join(f'| {" | ".join(line if has_targets else line[:-1])} |\n'
+                      '; '.join(filter(None, remarks))])
+    has_remarks = any(line[-1] for line in lines[2:])
+    return ''.join(f'| {" | ".join(line if has_remarks else line[:-1])} |\n'
                    for line in lines)
 
 
@@ -100,7 +112,8 @@ def update_docs(docs: Path, name: str, rows: list[Row]) -> None:
     """Replace the table that follows `<!-- bench/run NAME -->`."""
     page = docs / 'performance.md'
     mark = f'<!-- bench/run {name} -->\n'
-    text, found = re.subn(rf'{mark}(\|.*\n)*', lambda _: mark + table(rows),
+    text, found = re.subn(rf'{mark}(\|.*\n)*',
+                          lambda _: mark + table(rows, judged=False),
                           page.read_text(encoding='utf-8'))
     if not found:
         raise OSError(f'{page} has no place for the table {name}')
