@@ -19,14 +19,15 @@ class Block(NamedTuple):
 
 
 def blocks_of(markdown):
-    """Every fenced block, whatever its language."""
+    """Every fenced block, whatever its language, and every indented line."""
     section = ''
-    for heading, text in re.findall(
-            r'(?ms)^## (.*?)$|^ *```.*?\n(.*?)^ *```$', markdown):
-        if heading:
-            section = heading
+    for part in re.finditer(r'(?ms)^## (?P<heading>.*?)$|'
+                            r'^ *(?P<fence>```|~~~).*?\n(?P<text>.*?)'
+                            r'^ *(?P=fence)$|^(?: {4}|\t).*?$', markdown):
+        if part['heading']:
+            section = part['heading']
         else:
-            yield Block(section, text)
+            yield Block(section, part['text'] or part[0])
 
 
 class Terminal:
