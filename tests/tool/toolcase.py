@@ -128,7 +128,10 @@ class ToolCase(unittest.TestCase):
         self.assertTrue(self.contents(image) == expected, 'the data differs')
 
     def files(self):
-        return sorted(map(str, filter(Path.is_file, Path().rglob('*'))))
+        """All but those that `serve` keeps in its run folder."""
+        return sorted(str(path) for path in Path().rglob('*')
+                      if path.is_file() and
+                      path.suffix not in ('.guests', '.resume'))
 
     def start(self, program, *args, **popen_args):
         process = subprocess.Popen([BIN / program, *map(str, args)],

@@ -144,7 +144,7 @@ stamp_file(GChecksum *sum, BlockDriverState *bs, bool strict)
     return true;
 }
 
-/* Without a @nonce, only a change that is certain makes for another stamp. */
+/* Without a @nonce, what cannot be seen to have changed counts as the same. */
 static void GRAPH_RDLOCK
 stamp_node(GChecksum *sum, BlockDriverState *bs, uint64_t nonce)
 {

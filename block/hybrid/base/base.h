@@ -42,7 +42,7 @@ bool GRAPH_RDLOCK hybrid_base_verify(HybridBase *base,
 bool GRAPH_RDLOCK hybrid_base_poll(HybridBase *base, GBytes **stamp);
 void hybrid_base_doubt(HybridBase *base);
 
-/* A digest that differs only if the base does; NULL while it is writable. */
+/* Like a stamp, but blind to owners, names and devices; NULL if writable. */
 GRAPH_RDLOCK GBytes *hybrid_base_outline(HybridBase *base);
 
 bool GRAPH_RDLOCK hybrid_base_is_sealed(HybridBase *base);

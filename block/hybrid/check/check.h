@@ -1,6 +1,6 @@
 /* SPDX-License-Identifier: GPL-2.0-or-later */
 /*
- * Checking, repairing and salvaging an image
+ * qemu-img check
  *
  * A repair never changes what the guest reads.  Whatever would is a salvage,
  * and happens only with salvage=on.

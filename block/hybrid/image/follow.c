@@ -185,7 +185,6 @@ static int coroutine_fn GRAPH_RDLOCK co_catch_up(HybridImage *s)
         error_report_err(err);
     }
     s->follower.loads++;
-    QEMU_LOCK_GUARD(s->lock);
     hybrid_stack_unlock(s->stack);
     return ret < 0 ? -EIO : 0;
 }
@@ -234,7 +233,8 @@ static int coroutine_fn GRAPH_RDLOCK co_try(HybridImage *s, HybridIo io)
     if (!hybrid_follows_writer(s)) {
         ret = hybrid_co_read(s->stack, io);
     } else if (!moved) {
-        ret = f->loads == loads ? co_confirm_failure(s, io) : -EAGAIN;
+        ret = f->loads == loads && hybrid_is_loaded(s) ?
+              co_confirm_failure(s, io) : -EAGAIN;
     } else if (f->loads == loads && co_catch_up(s) < 0) {
         ret = -EIO;
     } else if (ret < 0 || !places_still_hold(s, places)) {

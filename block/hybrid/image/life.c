@@ -171,7 +171,6 @@ co_load_anew(HybridImage *s, void *opaque, Error **errp)
         hybrid_unload(s);
     }
     qemu_co_rwlock_unlock(&s->follower.lock);
-    QEMU_LOCK_GUARD(s->lock);
     hybrid_stack_unlock(s->stack);
     return ret;
 }
@@ -362,7 +361,7 @@ static void GRAPH_UNLOCKED end_thaw_if_done(HybridImage *s)
         }
         s->is_thawed = false;
     }
-    if (is_layer) {
+    if (!has_job) {
         bdrv_reopen_set_read_only(s->bs, true, NULL);
     }
 }
@@ -473,12 +472,6 @@ void hybrid_drain_begin(BlockDriverState *bs)
     if (s->node.control) {
         QEMU_LOCK_GUARD(s->lock);
         hybrid_mover_set_drained(s->mover, true);
-
-        /* A job may be about to change it; the lookout notes it again. */
-        if (s->life == HYBRID_LIFE_WRITING) {
-            hybrid_resume_forget_base(s->resume);
-            s->lookout_due |= s->resume != NULL;
-        }
     }
 }
 
@@ -489,6 +482,7 @@ void hybrid_drain_end(BlockDriverState *bs)
     if (s->node.control) {
         QEMU_LOCK_GUARD(s->lock);
         hybrid_base_doubt(hybrid_stack_base(s->stack));
+        s->lookout_due |= s->resume != NULL;
         hybrid_mover_set_drained(s->mover, false);
     }
 }

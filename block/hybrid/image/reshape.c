@@ -180,7 +180,7 @@ static bool GRAPH_UNLOCKED attach(Addition *add, Error **errp)
         QDict *file = hybrid_host_file_options(path);
 
         /* A commit may have made a force-shared node writable. */
-        qdict_put_bool(file, BDRV_OPT_FORCE_SHARE, false);
+        qdict_put_str(file, BDRV_OPT_FORCE_SHARE, "off");
         qdict_put(options, name, file);
         qdict_flatten(options);
     }

@@ -88,9 +88,13 @@ static const HybridJob *first_due(HybridMover *m, unsigned lane)
 
     m->board->held = false;
     FOREACH_JOB(job) {
-        HybridDue due = job->lane == lane && job->due ? job->due(m->stack) :
-                                                        HYBRID_DUE_NOT;
+        HybridDue due;
 
+        if (passed_over && job->rank >= HYBRID_RANK_TIDY) {
+            break;
+        }
+        due = job->lane == lane && job->due ? job->due(m->stack) :
+                                              HYBRID_DUE_NOT;
         if (due == HYBRID_DUE_IN_TURN && !passed_over) {
             m->had_turn = !m->had_turn;
             if (m->had_turn) {

@@ -234,7 +234,7 @@ static int64_t coroutine_fn GRAPH_RDLOCK co_settle(HybridStack *s)
     return 0;
 }
 
-static HybridDue settling_is_due(HybridStack *s)
+static HybridDue settling_archive_is_due(HybridStack *s)
 {
     const HybridArchiving *a = &s->archive;
     const HybridStore *store = &hybrid_archive(s)->store;
@@ -256,13 +256,13 @@ static HybridDue settling_is_due(HybridStack *s)
     return due ? HYBRID_DUE_NOW : HYBRID_DUE_NOT;
 }
 
-static const HybridJob settling = {
+static const HybridJob settling_archive = {
     .name = "settle archive",
     .rank = HYBRID_RANK_TIDY,
-    .due = settling_is_due,
+    .due = settling_archive_is_due,
     .co_step = co_settle,
 };
-hybrid_job_init(settling);
+hybrid_job_init(settling_archive);
 
 const char *hybrid_archive_error(HybridStack *s)
 {

@@ -82,7 +82,7 @@ bool hybrid_roles_are_ready(HybridStack *s)
 {
     return s->writer != hybrid_wanted_writer(s) &&
            !hybrid_tier_dirty(s->writer) &&
-           !(s->writer && s->writer->state == HYBRID_TIER_STATE_FAILED);
+           !writer_has_failed(s);
 }
 
 bool hybrid_change_is_ready(HybridTier *tier)

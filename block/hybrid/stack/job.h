@@ -4,8 +4,11 @@
  *
  * A job is a HybridJob, which the file that does the work registers.  The mover
  * asks the jobs of a lane, by rank, whether they are due, and runs one short
- * step of the first that is.  Only steps are called without the
- * stores' mutex.
+ * step of the first that is.  It asks after each step and each tick, but the
+ * clock stops with the guest: whatever makes a job due calls hybrid_want().
+ *
+ * Only steps are called without the stores' mutex.  One that moves data is a
+ * part of the stack; see private.h.  An error pauses the slow lane.
  */
 
 #ifndef BLOCK_HYBRID_STACK_JOB_H
@@ -23,13 +26,13 @@ enum {
 
 /* The lowest is asked first.  Add to one of these to order jobs within it. */
 enum {
-    HYBRID_RANK_WATCH   = 100,  /* notices trouble */
-    HYBRID_RANK_SAVE    = 200,  /* data is at risk, or memory is held */
+    HYBRID_RANK_WATCH   = 100,  /* notice trouble and finished changes */
+    HYBRID_RANK_SAVE    = 200,  /* rescue; then reclaim and commit */
     HYBRID_RANK_ROOM    = 300,  /* writes will fail without it */
-    HYBRID_RANK_AWAITED = 400,
-    HYBRID_RANK_MIGRATE = 500,
-    HYBRID_RANK_SETTLE  = 600,
-    HYBRID_RANK_TIDY    = 700,
+    HYBRID_RANK_AWAITED = 400,  /* recall, shrink, compact on request */
+    HYBRID_RANK_MIGRATE = 500,  /* orders, pins, write-back, warming up */
+    HYBRID_RANK_SETTLE  = 600,  /* once nothing is left to move */
+    HYBRID_RANK_TIDY    = 700,  /* archive and compact when there is time */
 };
 
 typedef enum HybridDue {
@@ -39,7 +42,7 @@ typedef enum HybridDue {
     HYBRID_DUE_URGENT = HYBRID_WORK_URGENT,
 
     HYBRID_DUE_NOT,
-    HYBRID_DUE_NOW,
+    HYBRID_DUE_NOW,         /* even if the board says that others are held */
     HYBRID_DUE_IN_TURN,     /* every other step, for later jobs may never end */
 } HybridDue;
 
@@ -50,10 +53,10 @@ typedef enum HybridMood {
     HYBRID_MOOD_FELL_IDLE = 2,  /* goes with either */
 } HybridMood;
 
-/* Any function may be NULL. */
+/* Any function may be NULL, but a job that is ever due needs its step. */
 typedef struct HybridJob {
     const char *name;
-    unsigned lane;
+    unsigned lane;          /* slow, unless it is given */
     int rank;
     size_t state_size;      /* for each image; zeroed at first */
     HybridDue (*due)(HybridStack *s);
@@ -110,6 +113,9 @@ typedef struct HybridBoard {
 
 HybridBoard *hybrid_board(HybridStack *s);
 void hybrid_want(HybridStack *s, unsigned wants);
+
+/* Whether the time has come; if not, a slow job is asked again when it has. */
+bool hybrid_job_after(HybridStack *s, int64_t not_before_ms);
 
 static inline bool hybrid_may_move(const HybridBoard *board)
 {

@@ -6,7 +6,6 @@
 #include "qemu/osdep.h"
 #include "qapi/qapi-events-hybrid.h"
 #include "qemu/error-report.h"
-#include "qemu/memalign.h"
 #include "block/hybrid/stack/private.h"
 
 #define MIN_BACKOFF_MS  100
@@ -82,8 +81,8 @@ uint8_t *coroutine_fn hybrid_job_scratch(HybridStack *s)
 {
     qemu_co_mutex_assert_locked(&s->write_back_lock);
     if (!s->scratch) {
-        s->scratch = qemu_blockalign(s->bs, HYBRID_EXTENT_SIZE +
-                                                  HYBRID_CHUNK_SIZE);
+        s->scratch = qemu_blockalign(s->bs,
+                                     HYBRID_EXTENT_SIZE + HYBRID_CHUNK_SIZE);
     }
     return s->scratch;
 }

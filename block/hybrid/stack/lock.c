@@ -136,5 +136,6 @@ void coroutine_fn hybrid_stack_co_lock(HybridStack *s)
 
 void hybrid_stack_unlock(HybridStack *s)
 {
+    QEMU_LOCK_GUARD(&s->lock);
     hybrid_unlock(s, &s->everything);
 }

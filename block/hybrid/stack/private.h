@@ -234,8 +234,6 @@ static inline uint64_t hybrid_disk_extents(const HybridStack *s)
 
 /* jobs.c */
 
-/* Whether the time has come; if not, the job is asked again when it has. */
-bool hybrid_job_after(HybridStack *s, int64_t not_before_ms);
 
 /*
  * Room for an extent and a chunk, for the holder of the write-back lock.  It is

@@ -94,14 +94,15 @@ int coroutine_fn hybrid_tier_co_put(HybridTier *tier, HybridSpan span,
     if (ret < 0) {
         return ret;
     }
+    if (put.leaves_little_room) {
+        QEMU_LOCK_GUARD(&s->lock);
+        hybrid_want(s, HYBRID_WANT_FAST);
+    }
     ret = hybrid_tier_co_write(&put);
 
     QEMU_LOCK_GUARD(&s->lock);
     installed = watch ? install_copies(&put, states, !ret && !watch->spoiled) :
                         install_writes(&put, !ret);
-    if (hybrid_tier_is_short_of_room(tier)) {
-        hybrid_want(s, HYBRID_WANT_FAST);
-    }
     return ret < 0 || installed ? ret : -EAGAIN;
 }
 
@@ -178,13 +179,20 @@ co_demote(HybridTier *tier, GArray *demotions)
     g_array_set_size(demotions, 0);
 }
 
+static bool may_demote(HybridTier *tier)
+{
+    QEMU_LOCK_GUARD(tier->store.lock);
+    return !stack_of(tier)->tuning.mover_paused;
+}
+
 int coroutine_fn hybrid_tier_co_clear_room(HybridTier *tier, uint64_t wanted)
 {
     g_autoptr(GArray) demotions = g_array_new(false, false,
                                               sizeof(HybridDemotion));
 
-    for (unsigned batch = 0;
-         batch < MAX_BATCHES && hybrid_tier_evict_some(tier, wanted, demotions);
+    for (unsigned batch = 0; batch < MAX_BATCHES &&
+         hybrid_tier_evict_some(tier, wanted, may_demote(tier) ? demotions :
+                                                                 NULL);
          batch++) {
         co_demote(tier, demotions);
         aio_co_schedule(qemu_get_current_aio_context(), qemu_coroutine_self());

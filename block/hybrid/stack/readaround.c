@@ -344,10 +344,10 @@ static void give_back_when_idle(HybridStack *s, HybridMood mood)
     }
 }
 
-static const HybridJob emptying = {
+static const HybridJob buffer_job = {
     .name = "empty buffer",
     .rank = HYBRID_RANK_TIDY,
     .tick = give_back_when_idle,
     .stop = hybrid_buffer_empty,
 };
-hybrid_job_init(emptying);
+hybrid_job_init(buffer_job);

@@ -4,7 +4,6 @@
  */
 
 #include "qemu/osdep.h"
-#include "qapi/error.h"
 #include "qemu/memalign.h"
 #include "block/hybrid/stack/private.h"
 #include "block/hybrid/stack/readaround.h"

@@ -75,7 +75,7 @@ void hybrid_stack_reconcile(HybridStack *s, bool data_lost);
 void hybrid_stack_drop_tier(HybridStack *s, HybridTier *tier);
 void hybrid_stack_unload(HybridStack *s);
 
-/* Keeps all requests out meanwhile.  Only one may do so at a time. */
+/* Without the mutex: keeps all requests out, for one caller at a time. */
 void coroutine_fn hybrid_stack_co_lock(HybridStack *s);
 void hybrid_stack_unlock(HybridStack *s);
 

@@ -191,13 +191,6 @@ bool hybrid_resume_begin(HybridResume *resume, const HybridStore *home,
     return true;
 }
 
-void hybrid_resume_forget_base(HybridResume *resume)
-{
-    if (resume && !resume->awaits_base) {
-        set_in_order(&resume->contents->knows_base, false);
-    }
-}
-
 bool hybrid_resume_note_base(HybridResume *resume, GBytes *outline,
                              Error **errp)
 {
@@ -214,7 +207,7 @@ bool hybrid_resume_note_base(HybridResume *resume, GBytes *outline,
         return false;
     }
     resume->awaits_base = false;
-    hybrid_resume_forget_base(resume);
+    set_in_order(&c->knows_base, false);
     if (digest) {
         memcpy(c->base, digest, sizeof(c->base));
         set_in_order(&c->knows_base, true);

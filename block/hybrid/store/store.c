@@ -316,7 +316,11 @@ static int coroutine_fn GRAPH_RDLOCK co_commit_once(HybridStore *store)
         ret = hybrid_store_co_commit(store->home,
                                      store->own->sealed_home_ticket);
     }
-    return ret < 0 ? ret : co_write_sealed(store);
+    if (ret < 0) {
+        qatomic_set(&store->own->commit_error, 0);
+        return ret;
+    }
+    return co_write_sealed(store);
 }
 
 static bool is_durable(HybridStore *store, uint64_t ticket)

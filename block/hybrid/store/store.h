@@ -223,7 +223,6 @@ bool GRAPH_RDLOCK hybrid_resume_begin(HybridResume *resume,
 /* With the mutex.  The first base fails if it is another, and is required. */
 bool hybrid_resume_note_base(HybridResume *resume, GBytes *outline,
                              Error **errp);
-void hybrid_resume_forget_base(HybridResume *resume);
 
 /*
  * With the mutex, and all changes durable: takes notes of @home and of @writer,

@@ -86,7 +86,7 @@ bool hybrid_tier_evict_some(HybridTier *tier, uint64_t wanted,
         } else {
             /* Enough for the policy to have gone round several times. */
             tier->own->out_of_room = ++tier->own->failed_searches >
-                                MAX_SEARCHES + tier->store.slots.end / 512;
+                                     MAX_SEARCHES + tier->store.slots.end / 512;
         }
         if (slot ? ++evicted == EVICTION_BATCH : ++searches == MAX_SEARCHES) {
             return evicted;

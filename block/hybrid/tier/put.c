@@ -81,7 +81,7 @@ static int coroutine_fn GRAPH_RDLOCK co_compare_reused(HybridPut *put)
                                        BLKDBG_COW_READ);
         if (ret < 0) {
             hybrid_tier_fail(put->tier, ret, "read");
-            return ret;
+            return -EIO;
         }
         for (unsigned i = 0; i < count; i++) {
             if (memcmp(old + hybrid_bytes(i),
@@ -117,6 +117,7 @@ bool hybrid_tier_place(HybridPut *put)
             wanted--;
         }
     }
+    put->leaves_little_room = hybrid_tier_is_short_of_room(put->tier);
     return true;
 }
 

@@ -123,8 +123,9 @@ typedef struct HybridPut {
     /* For copies: what each block is to be, or free.  NULL: all are dirty. */
     const uint8_t *states;
 
-    /* The tier's own */
+    /* Set by the tier */
     unsigned nr_writes;
+    bool leaves_little_room;
     uint8_t action[HYBRID_EXTENT_BLOCKS];
     uint32_t slot[HYBRID_EXTENT_BLOCKS];
     uint32_t checksum[HYBRID_EXTENT_BLOCKS];
