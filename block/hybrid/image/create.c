@@ -75,6 +75,7 @@ typedef struct Creation {
     HybridSuper super;
     HybridNewFile home;
     HybridNewFile tiers[HYBRID_LEVELS];
+    bool inherits;          /* its fast tier, from the layer below */
 } Creation;
 
 bool hybrid_set_backing(HybridSuper *super, const char *file,
@@ -172,15 +173,11 @@ co_open_tier(Creation *c, unsigned level, const HybridNewTier *options,
 
 /* A snapshot must not fail for a tier that nobody has asked for. */
 static void coroutine_fn GRAPH_UNLOCKED
-co_open_inherited_tier(Creation *c, const HybridNewTier *options)
+co_give_up_inherited_tier(Creation *c, Error *why)
 {
-    Error *err = NULL;
-
-    if (co_open_tier(c, HYBRID_LEVEL_FAST, options, &err) < 0) {
-        warn_reportf_err(err, "The new layer gets no fast tier: ");
-        hybrid_new_file_co_close(&c->tiers[HYBRID_LEVEL_FAST], false);
-        c->super.tiers[HYBRID_LEVEL_FAST] = (HybridLink) { 0 };
-    }
+    warn_reportf_err(why, "The new layer gets no fast tier: ");
+    hybrid_new_file_co_close(&c->tiers[HYBRID_LEVEL_FAST], false);
+    c->super.tiers[HYBRID_LEVEL_FAST] = (HybridLink) { 0 };
 }
 
 static bool says_no_tier(const HybridNewTier *tier)
@@ -197,6 +194,7 @@ co_prepare(Creation *c, const char *image_name, Error **errp)
     };
     g_autoptr(HybridNewTier) inherited = NULL;
     g_autoptr(HybridNewTier) usual = NULL;
+    Error *err = NULL;
     int ret = 0;
 
     if (!describe_home(c, errp) ||
@@ -212,8 +210,10 @@ co_prepare(Creation *c, const char *image_name, Error **errp)
             ret = co_open_tier(c, level, tiers[level], errp);
         }
     }
-    if (ret == 0 && inherited && !tiers[HYBRID_LEVEL_FAST]) {
-        co_open_inherited_tier(c, inherited);
+    c->inherits = ret == 0 && inherited && !tiers[HYBRID_LEVEL_FAST];
+    if (c->inherits &&
+        co_open_tier(c, HYBRID_LEVEL_FAST, inherited, &err) < 0) {
+        co_give_up_inherited_tier(c, err);
     }
     return ret;
 }
@@ -233,7 +233,9 @@ static int coroutine_fn GRAPH_UNLOCKED co_write(Creation *c, Error **errp)
         }
     }
     for (unsigned level = 0; level < HYBRID_LEVELS && ret == 0; level++) {
+        bool optional = level == HYBRID_LEVEL_FAST && c->inherits;
         HybridNewFile *file = &c->tiers[level];
+        Error *err = NULL;
 
         if (file->blk) {
             hybrid_super_init(super, c->super.image_id, &c->super.tiers[level]);
@@ -245,7 +247,12 @@ static int coroutine_fn GRAPH_UNLOCKED co_write(Creation *c, Error **errp)
                 hybrid_warn_if_exposed(home, blk_bs(file->blk));
             }
             hybrid_new_file_co_match(file, home);
-            ret = hybrid_new_file_co_format(file, super, errp);
+            ret = hybrid_new_file_co_format(file, super,
+                                            optional ? &err : errp);
+        }
+        if (err) {
+            co_give_up_inherited_tier(c, err);
+            ret = 0;
         }
     }
     if (ret == 0) {

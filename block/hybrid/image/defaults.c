@@ -53,8 +53,7 @@ static char *choose_path(const char *folder, const char *home_path)
 
         if (g_path_is_absolute(path) && hybrid_same_file(old_folder, folder) &&
             hybrid_peek_super(path, tier, NULL) == 0 &&
-            hybrid_same_file(tier->home_path, home_path) &&
-            !memcmp(tier->image_id, old->image_id, HYBRID_ID_SIZE)) {
+            hybrid_is_home_of(tier, home_path, old->image_id)) {
             return g_strdup(path);
         }
     }

@@ -72,27 +72,72 @@ bool hybrid_tier_note_paths(HybridTier *tier)
            strcmp(super->self.path, old->self.path) != 0;
 }
 
-/* The file that the tier belonged to, if it lies in the folder of @beside. */
-static char *find_renamed_home(const HybridSuper *tier, const char *beside)
+/* How far a search for an image that was renamed goes */
+#define SEARCH_DEPTH    3
+#define SEARCH_ENTRIES  100000
+
+/* One that cannot be read may be encrypted, or another user's. */
+static bool may_be_home_of(const HybridSuper *tier, const char *path,
+                           bool if_unknown)
 {
     g_autofree HybridSuper *super = g_new(HybridSuper, 1);
-    g_autofree char *folder = g_path_get_dirname(beside);
+
+    if (hybrid_peek_super(path, super, NULL) < 0) {
+        return if_unknown;
+    }
+    return super->role == HYBRID_ROLE_HOME &&
+           !memcmp(super->image_id, tier->image_id, HYBRID_ID_SIZE);
+}
+
+static char *search_for_home(const HybridSuper *tier, const char *folder,
+                             unsigned depth, unsigned *entries)
+{
     g_autoptr(GDir) dir = g_dir_open(folder, 0, NULL);
+    char *found = NULL;
     const char *name;
 
-    while (dir && (name = g_dir_read_name(dir))) {
+    while (dir && !found && ++*entries < SEARCH_ENTRIES &&
+           (name = g_dir_read_name(dir))) {
         g_autofree char *path = g_build_filename(folder, name, NULL);
         struct stat st;
 
-        if (lstat(path, &st) == 0 && S_ISREG(st.st_mode) &&
-            st.st_ino == tier->home_inode &&
-            hybrid_peek_super(path, super, NULL) == 0 &&
-            super->role == HYBRID_ROLE_HOME &&
-            !memcmp(super->image_id, tier->image_id, HYBRID_ID_SIZE)) {
-            return g_steal_pointer(&path);
+        if (lstat(path, &st) < 0) {
+            continue;
+        }
+        if (S_ISDIR(st.st_mode) && depth) {
+            found = search_for_home(tier, path, depth - 1, entries);
+        } else if (S_ISREG(st.st_mode) && st.st_ino == tier->home_inode &&
+                   may_be_home_of(tier, path, false)) {
+            found = g_steal_pointer(&path);
         }
     }
-    return NULL;
+    return found;
+}
+
+/* The file that the tier belonged to, if it is in or below @beside's folder. */
+static char *find_renamed_home(const HybridSuper *tier, const char *beside)
+{
+    g_autofree char *folder = g_path_get_dirname(beside);
+
+    return !tier->home_inode || !*beside ? NULL :
+           search_for_home(tier, folder, 0, &(unsigned) { 0 }) ?:
+           search_for_home(tier, folder, SEARCH_DEPTH, &(unsigned) { 0 });
+}
+
+bool hybrid_is_home_of(const HybridSuper *tier, const char *path,
+                       const uint8_t *image_id)
+{
+    g_autofree char *renamed = NULL;
+    struct stat st;
+
+    if (!hybrid_same_file(tier->home_path, path) || stat(path, &st) < 0 ||
+        memcmp(tier->image_id, image_id, HYBRID_ID_SIZE) != 0) {
+        return false;
+    }
+    if (st.st_ino != tier->home_inode) {
+        renamed = find_renamed_home(tier, path);
+    }
+    return !renamed;
 }
 
 /* NULL unless the tier is where it was, and its own image still exists. */
@@ -113,7 +158,8 @@ find_another_home(const HybridSuper *super, const char *tier_path,
     /* This may be that file, renamed, and another have taken its name. */
     if (stat(super->home_path, &theirs) == 0 &&
         !hybrid_is_file_at(home, super->home_path) &&
-        (!is_same_inode || theirs.st_ino == super->home_inode)) {
+        (!is_same_inode || theirs.st_ino == super->home_inode) &&
+        may_be_home_of(super, super->home_path, true)) {
         return g_strdup(super->home_path);
     }
     our_path = is_same_inode ? NULL : hybrid_host_path(home);

@@ -218,6 +218,30 @@ int TSA_NO_TSA hybrid_inactivate(BlockDriverState *bs)
     return ret;
 }
 
+static bool is_backing_file(BlockDriverState *bs)
+{
+    BdrvChild *parent;
+
+    GRAPH_RDLOCK_GUARD_MAINLOOP();
+    QLIST_FOREACH(parent, &bs->parents, next_parent) {
+        if (parent->role & BDRV_CHILD_COW ||
+            (parent->role & BDRV_CHILD_FILTERED &&
+             parent->klass->parent_is_bds && is_backing_file(parent->opaque))) {
+            return true;
+        }
+    }
+    return false;
+}
+
+static bool is_being_written(BlockDriverState *bs)
+{
+    uint64_t perm, shared;
+
+    GRAPH_RDLOCK_GUARD_MAINLOOP();
+    bdrv_get_cumulative_perm(bs, &perm, &shared);
+    return perm & (BLK_PERM_WRITE | BLK_PERM_WRITE_UNCHANGED);
+}
+
 static int coroutine_fn GRAPH_RDLOCK
 co_freeze(HybridImage *s, void *opaque, Error **errp)
 {
@@ -226,6 +250,9 @@ co_freeze(HybridImage *s, void *opaque, Error **errp)
 
 int hybrid_life_freeze(HybridImage *s, Error **errp)
 {
+    if (hybrid_is_writing(s) && is_backing_file(s->bs)) {
+        hybrid_resume_set_displaced(s->resume, true);
+    }
     hybrid_life_settle_later(s);
     return hybrid_run(s, co_freeze, NULL, errp);
 }
@@ -300,6 +327,18 @@ void hybrid_set_perm(BlockDriverState *bs, uint64_t perm, uint64_t shared)
     if (s->node.control && bs->open_flags & BDRV_O_INACTIVE) {
         follow_if_shared(s);
         hybrid_life_settle_later(s);
+    } else if (s->node.control && s->resume) {
+        s->has_had_guest |= !!(perm & BLK_PERM_WRITE);
+        hybrid_life_settle_later(s);
+    }
+}
+
+/* A mirror takes the guest away, and a commit brings it back. */
+static void note_guest(HybridImage *s)
+{
+    if (s->has_had_guest && bdrv_is_writable(s->bs) &&
+        !is_backing_file(s->bs)) {
+        hybrid_resume_set_displaced(s->resume, !is_being_written(s->bs));
     }
 }
 
@@ -322,30 +361,6 @@ static int coroutine_fn GRAPH_RDLOCK
 co_start(HybridImage *s, void *opaque, Error **errp)
 {
     return hybrid_co_start_writing(s, errp);
-}
-
-static bool is_backing_file(BlockDriverState *bs)
-{
-    BdrvChild *parent;
-
-    GRAPH_RDLOCK_GUARD_MAINLOOP();
-    QLIST_FOREACH(parent, &bs->parents, next_parent) {
-        if (parent->role & BDRV_CHILD_COW ||
-            (parent->role & BDRV_CHILD_FILTERED &&
-             parent->klass->parent_is_bds && is_backing_file(parent->opaque))) {
-            return true;
-        }
-    }
-    return false;
-}
-
-static bool is_being_written(BlockDriverState *bs)
-{
-    uint64_t perm, shared;
-
-    GRAPH_RDLOCK_GUARD_MAINLOOP();
-    bdrv_get_cumulative_perm(bs, &perm, &shared);
-    return perm & (BLK_PERM_WRITE | BLK_PERM_WRITE_UNCHANGED);
 }
 
 /* A job that has found the layer writable will not freeze it again. */
@@ -386,6 +401,7 @@ void hybrid_life_settle(HybridImage *s)
         error_report_err(err);
     }
     follow_if_shared(s);
+    note_guest(s);
     hybrid_life_go(s);
     timer_del(s->settle_timer);
 }

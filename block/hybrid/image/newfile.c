@@ -147,8 +147,8 @@ co_check_expendable(HybridNewFile *file, const HybridPredecessor *old,
         error_setg(errp, "'%s' holds data, and is not a tier", name);
     } else if (super->role != HYBRID_ROLE_TIER) {
         error_setg(errp, "'%s' is an image, not a tier", name);
-    } else if (old->path && hybrid_same_file(old->path, super->home_path) &&
-               !memcmp(old->image_id, super->image_id, HYBRID_ID_SIZE)) {
+    } else if (old->path &&
+               hybrid_is_home_of(super, old->path, old->image_id)) {
         return 0;
     } else if (co_is_former_tier(file, old, super)) {
         if (old->force || !(super->self.flags & HYBRID_LINK_NEEDED)) {

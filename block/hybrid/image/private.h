@@ -62,6 +62,7 @@ struct HybridImage {
     QEMUBH *undrain_bh;
     bool holds_drain;
     bool has_bitmaps;       /* the block layer has them from us */
+    bool has_had_guest;     /* known only with a resume file */
     bool is_thawed;         /* writable only until home is complete */
 
     /* Serialises starting and stopping to write. */
@@ -211,6 +212,10 @@ void GRAPH_RDLOCK hybrid_note_paths(HybridSuper *super, BlockDriverState *home,
 
 /* The same for an open tier.  Returns whether anything has changed. */
 bool GRAPH_RDLOCK hybrid_tier_note_paths(HybridTier *tier);
+
+/* Whether @tier belongs to the closed image at @path, which has @image_id. */
+bool hybrid_is_home_of(const HybridSuper *tier, const char *path,
+                       const uint8_t *image_id);
 
 /* Whether the tier with the superblock @super, at @path, is this image's. */
 bool GRAPH_RDLOCK hybrid_tier_is_ours(HybridTier *tier,

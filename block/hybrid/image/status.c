@@ -29,7 +29,8 @@ HybridStatus *hybrid_control_query(BlockDriverState *bs)
     for (HybridTierStatusList *e = status->tiers; e; e = e->next) {
         if (qatomic_read(&s->files[e->value->name].is_deleted) &&
             !e->value->reason) {
-            e->value->reason = g_strdup("Its file has been deleted");
+            e->value->reason = g_strdup("Its file has been deleted; write "
+                                        "back before the image is closed");
         }
     }
     return status;

@@ -29,6 +29,7 @@ typedef struct Contents {
     uint64_t durable_generation;
     uint64_t tried_generation;
     uint64_t spoiled;
+    uint64_t displaced;
 
     HybridPads home;
     HybridPads writer;
@@ -140,6 +141,9 @@ static const char *obstacle(const Contents *c, const HybridSuper *home,
                               home->generation != c->tried_generation)) {
         return "the image has been written to or replaced since";
     }
+    if (c->displaced) {
+        return "a snapshot or a mirror had taken its place";
+    }
     return c->spoiled ? "writes that were not flushed may be lost" : NULL;
 }
 
@@ -181,6 +185,7 @@ bool hybrid_resume_begin(HybridResume *resume, const HybridStore *home,
         memcpy(c->image_id, home->super.image_id, HYBRID_ID_SIZE);
         c->inode = st.st_ino;
         c->knows_base = false;
+        c->displaced = false;
     }
     set_in_order(&c->durable_generation, home->super.generation);
     set_in_order(&c->tried_generation, home->super.generation);
@@ -278,5 +283,12 @@ void hybrid_resume_spoil(HybridResume *resume)
 {
     if (resume) {
         set_in_order(&resume->contents->spoiled, true);
+    }
+}
+
+void hybrid_resume_set_displaced(HybridResume *resume, bool displaced)
+{
+    if (resume) {
+        set_in_order(&resume->contents->displaced, displaced);
     }
 }

@@ -220,6 +220,9 @@ bool GRAPH_RDLOCK hybrid_resume_begin(HybridResume *resume,
                                       const HybridStore *home, bool discard,
                                       Error **errp);
 
+/* While the guest's writes go to another node, its disk is not this image. */
+void hybrid_resume_set_displaced(HybridResume *resume, bool displaced);
+
 /* With the mutex.  The first base fails if it is another, and is required. */
 bool hybrid_resume_note_base(HybridResume *resume, GBytes *outline,
                              Error **errp);

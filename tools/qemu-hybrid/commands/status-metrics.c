@@ -78,9 +78,11 @@ static void put_tier(Metrics *m, const HybridTierStatus *t)
 {
     const char *name = HybridTierName_str(t->name);
 
-    put(m, "tier_working", name, t->state == HYBRID_TIER_STATE_ACTIVE ||
-                                 t->state == HYBRID_TIER_STATE_REMOVING,
-        "0 if the tier is missing or has failed.");
+    put(m, "tier_working", name,
+        (t->state == HYBRID_TIER_STATE_ACTIVE ||
+         t->state == HYBRID_TIER_STATE_REMOVING) &&
+        (!t->reason || t->name == HYBRID_TIER_NAME_ARCHIVE),
+        "0 if the tier is missing, deleted or has failed.");
     put(m, "tier_size_bytes", name, t->size, "The most that it may take.");
     put_use(m, name, t->used_bytes);
     put(m, "tier_dirty_bytes", name, t->dirty_bytes, "Data that home lacks.");

@@ -98,7 +98,7 @@ static void add_tier_notes(GString *out, const HybridTierStatus *tier)
 
     add_note(out, HybridTierName_str(tier->name),
              tier->file ? tier->file : "(no recorded path)");
-    if (tier->state != HYBRID_TIER_STATE_ACTIVE) {
+    if (tier->state != HYBRID_TIER_STATE_ACTIVE || tier->reason) {
         text = g_strjoin(": ", HybridTierState_str(tier->state), tier->reason,
                          NULL);
         add_note(out, "", text);
