@@ -89,3 +89,26 @@ class Typing(ToolCase):
                          'warm base.hyb'):
                 self.fails(DAMAGED, 'is damaged', *args.split())
         self.assertFalse(os.path.exists('new.hyb'))
+
+    def test_a_truncated_source(self):
+        self.run_program('qemu-img', 'create', '-fqcow2', 'disk', '8M')
+        self.run_program('qemu-io', '-cwrite 0 4M', 'disk')
+        self.assertNotIn('cut short', self.run_program(
+            'qemu-hybrid', 'import', 'disk', 'whole.hyb').stderr)
+        os.truncate('disk', 2 * MiB)
+        self.fails(0, 'cut short', 'import', 'disk', 'half.hyb')
+
+    def test_a_pipe(self):
+        os.mkfifo('pipe')
+        self.fails(1, 'is a pipe', 'status', 'pipe')
+
+    def test_a_device_with_a_file_system_is_no_tier(self):
+        self.create(options='')
+        with open('volume', 'wb') as volume:
+            volume.write(b'XFSB')
+            volume.truncate(32 * MiB)
+        device = subprocess.check_output(['losetup', '-f', '--show', 'volume'],
+                                         text=True).strip()
+        self.addCleanup(subprocess.check_call, ['losetup', '-d', device])
+        self.fails(1, 'holds an XFS', 'tier', 'add', 'vm.hyb', 'fast', device)
+        self.tool('tier', 'add', 'vm.hyb', 'fast', device, '--force')

@@ -257,10 +257,21 @@ int hybrid_life_freeze(HybridImage *s, Error **errp)
     return hybrid_run(s, co_freeze, NULL, errp);
 }
 
+/* A backup or a conversion has filled it, and must not depend on the SSD. */
+static bool is_a_target(HybridImage *s)
+{
+    g_autoptr(HybridStatus) status = hybrid_control_query(s->bs);
+
+    return (s->has_had_job || s->bs->open_flags & BDRV_O_NO_FLUSH) &&
+           *s->home->super.backing_file && status->guest->writes &&
+           !status->guest->reads;
+}
+
 static int coroutine_fn GRAPH_RDLOCK
 co_close(HybridImage *s, void *opaque, Error **errp)
 {
-    bool eager = !s->tuning.dirty_share && !s->tuning.mover_paused;
+    bool eager = (!s->tuning.dirty_share || is_a_target(s)) &&
+                 !s->tuning.mover_paused;
     int ret = eager ? hybrid_co_stop_writing(s, true, NULL) : 0;
 
     /* What home will not take can still be left safely on the tier. */
@@ -323,7 +334,12 @@ void hybrid_abort_perm_update(BlockDriverState *bs)
 void hybrid_set_perm(BlockDriverState *bs, uint64_t perm, uint64_t shared)
 {
     HybridImage *s = bs->opaque;
+    BdrvChild *parent;
 
+    /* Only a job's edge stays at its node. */
+    QLIST_FOREACH(parent, &bs->parents, next_parent) {
+        s->has_had_job |= parent->klass->stay_at_node;
+    }
     if (s->node.control && bs->open_flags & BDRV_O_INACTIVE) {
         follow_if_shared(s);
         hybrid_life_settle_later(s);

@@ -124,6 +124,33 @@ static bool coroutine_fn co_is_all_zeroes(BlockBackend *blk)
     return length >= 0;
 }
 
+/* A device is seldom blank, but one that is in use says so at its start. */
+static const char *signature_in(const uint8_t *area)
+{
+    static const struct {
+        unsigned offset;
+        const char *magic;
+        const char *name;
+    } signatures[] = {
+        { 0, "LUKS\xba\xbe", "a LUKS volume" },
+        { 0, "QFI\xfb", "a qcow2 image" },
+        { 0, "XFSB", "an XFS file system" },
+        { 510, "\x55\xaa", "a partition table or boot sector" },
+        { 512, "LABELONE", "an LVM volume" },
+        { 1080, "\x53\xef", "an ext file system" },
+        { 4086, "SWAPSPACE2", "swap space" },
+        { 65600, "_BHRfS_M", "a Btrfs file system" },
+    };
+
+    for (unsigned i = 0; i < ARRAY_SIZE(signatures); i++) {
+        if (!memcmp(area + signatures[i].offset, signatures[i].magic,
+                    strlen(signatures[i].magic))) {
+            return signatures[i].name;
+        }
+    }
+    return NULL;
+}
+
 static int coroutine_fn GRAPH_UNLOCKED
 co_check_expendable(HybridNewFile *file, const HybridPredecessor *old,
                     Error **errp)
@@ -139,6 +166,12 @@ co_check_expendable(HybridNewFile *file, const HybridPredecessor *old,
         return ret;
     }
     if (hybrid_super_decode(super, area, &replicas)) {
+        if (old->tier && !old->force && co_has_fixed_length(file) &&
+            signature_in(area)) {
+            error_setg(errp, "'%s' holds %s; use force to overwrite it", name,
+                       signature_in(area));
+            return -EEXIST;
+        }
         if (co_has_fixed_length(file) ? !replicas :
             buffer_is_zero(area, HYBRID_SUPER_AREA) &&
             (old->force || co_is_all_zeroes(file->blk))) {

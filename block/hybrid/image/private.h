@@ -63,6 +63,7 @@ struct HybridImage {
     bool holds_drain;
     bool has_bitmaps;       /* the block layer has them from us */
     bool has_had_guest;     /* known only with a resume file */
+    bool has_had_job;
     bool is_thawed;         /* writable only until home is complete */
 
     /* Serialises starting and stopping to write. */

@@ -62,7 +62,8 @@ typedef struct HybridJob {
     HybridDue (*due)(HybridStack *s);
 
     /* Returns the bytes that it moved to or from slow storage, or an error. */
-    int64_t coroutine_fn GRAPH_RDLOCK_PTR (*co_step)(HybridStack *s);
+    int64_t coroutine_fn GRAPH_RDLOCK_PTR
+        (*co_step)(HybridStack *s);
     uint64_t (*pending)(HybridStack *s);    /* in blocks */
     void (*tick)(HybridStack *s, HybridMood mood);
     void (*stop)(HybridStack *s);           /* frees what its state holds */

@@ -148,6 +148,34 @@ static bool name_other_files(BlockBackend *source, const ToolArgs *args,
     return true;
 }
 
+/* QEMU reads zeroes beyond the end of a file, and says nothing. */
+static void warn_if_cut_short(BlockBackend *source)
+{
+    BlockDriverInfo info = { 0 };
+    int64_t size = blk_getlength(source), bytes, map;
+
+    GRAPH_RDLOCK_GUARD_MAINLOOP();
+    bdrv_get_info(blk_bs(source), &info);
+    for (int64_t at = 0; at < size && !tool_interrupted(NULL); at += bytes) {
+        BlockDriverState *file = NULL;
+        int status = bdrv_block_status_above(blk_bs(source), NULL, at,
+                                             size - at, &bytes, &map, &file);
+
+        if (status < 0) {
+            return;
+        }
+        /* The last cluster of a sound file may be short. */
+        if (status & BDRV_BLOCK_OFFSET_VALID && status & BDRV_BLOCK_DATA &&
+            map + bytes > bdrv_getlength(file) +
+                          MAX(info.cluster_size, HYBRID_CHUNK_SIZE)) {
+            warn_report("'%s' seems to be cut short: data that it refers to "
+                        "lies beyond its end, and becomes zeroes",
+                        file->filename);
+            return;
+        }
+    }
+}
+
 static ToolStatus run(const ToolArgs *args, Error **errp)
 {
     g_autofree char *path = tool_absolute(args->operands[1], errp);
@@ -164,6 +192,7 @@ static ToolStatus run(const ToolArgs *args, Error **errp)
              open_untrusted(name, format, &source, errp) :
              tool_open(name, format, NULL, BDRV_O_NO_SHARE, &source, errp);
     if (status == TOOL_OK) {
+        warn_if_cut_short(source);
         status = !name_other_files(source, args, result, errp) ? TOOL_FAILED :
                  tool_make_base(source, path, NULL, args, result, errp);
         blk_unref(source);

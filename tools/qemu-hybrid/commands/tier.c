@@ -270,7 +270,7 @@ const ToolCommand tool_tier_command = {
         "qemu-hybrid tier remove /hdd/vm1.hyb fast --delete",
     .options = (const ToolOption[]) {
         { "delete", NULL, "remove: delete the tier's file as well" },
-        { "force", NULL, "add: overwrite a FILE that holds data" },
+        { "force", NULL, "add: overwrite a used device, or a stale tier" },
         TOOL_NO_WAIT_OPTION,
         TOOL_QMP_OPTION,
         { /* end of list */ }

@@ -18,13 +18,26 @@ static bool says(const Error *err, const char *pattern)
     return g_regex_match_simple(pattern, error_get_pretty(err), G_REGEX_RAW, 0);
 }
 
+/* Opening one would wait for a writer. */
+static bool is_pipe(const char *name, Error **errp)
+{
+    struct stat st;
+
+    if (stat(name, &st) == 0 && S_ISFIFO(st.st_mode)) {
+        error_setg(errp, "'%s' is a pipe, not an image", name);
+        return true;
+    }
+    return false;
+}
+
 ToolStatus tool_open(const char *name, const char *format, QDict *options,
                      int flags, BlockBackend **blk, Error **errp)
 {
     ERRP_GUARD();
     g_autofree char *for_qemu = tool_qemu_name(name);
 
-    if (!(flags & BDRV_O_NO_BACKING) && tool_chain_loops(name, format, errp)) {
+    if (is_pipe(name, errp) || (!(flags & BDRV_O_NO_BACKING) &&
+                                tool_chain_loops(name, format, errp))) {
         qobject_unref(options);
         *blk = NULL;
         return TOOL_FAILED;
