@@ -17,7 +17,7 @@ TRAILER = "TRAILER!!!"
 SIZE, NAME_SIZE = 6, 11         # among the header's numbers
 # By their first bytes, with the options that give what the kernel reads
 COMPRESSORS = {b"\x1f\x8b": ("gzip", "-n", "-3"),
-               b"\x28\xb5\x2f\xfd": ("zstd", "-q", "-6"),
+               b"\x28\xb5\x2f\xfd": ("zstd", "-q", "-3"),
                b"\xfd7zXZ": ("xz", "--check=crc32", "-1"),
                b"\x02\x21\x4c\x18": ("lz4", "-l")}
 MAX_SIZE = 1 << 30

@@ -30,8 +30,8 @@ def _modules(initrd: cpio.Initrd) -> dict[str, cpio.Member]:
             if (found := MODULES.fullmatch(each.name))}
 
 
-def _installed(system: System, version: str, names: set[str],
-               top: str) -> list[cpio.Member]:
+def _installed(system: System, version: str, names: set[str], top: str,
+               at_hand: dict[str, cpio.Member]) -> list[cpio.Member]:
     """Those modules, with what they need and the indexes of all."""
     folder = system.real_folder(Side.BASE, f"/lib/modules/{version}")
     if not system.node(Side.BASE, folder):
@@ -43,13 +43,16 @@ def _installed(system: System, version: str, names: set[str],
                     for path in words})
     if not paths:
         raise Malformed("the kernel has no index of modules")
-    paths += [f"/{leaf(path)}" for path in system.children(Side.BASE, folder)
-              if leaf(path).startswith("modules.")]
-    return [*(cpio.member(top + path, stat.S_IFDIR | 0o755) for path in
-              sorted({each for path in paths for each in ancestors(path)})),
+    folders = sorted({each for path in paths for each in ancestors(path)})
+    unread = [path for path in paths if path not in at_hand] + [
+        f"/{leaf(path)}" for path in system.children(Side.BASE, folder)
+        if leaf(path).startswith("modules.")]
+    return [*(cpio.member(top + path, stat.S_IFDIR | 0o755)
+              for path in folders),
+            *(at_hand[path] for path in paths if path in at_hand),
             *(cpio.member(top + path, stat.S_IFREG | 0o644, data)
-              for path, data in zip(paths, system.read(
-                  [(Side.BASE, folder + path) for path in paths])))]
+              for path, data in zip(unread, system.read(
+                  [(Side.BASE, folder + path) for path in unread])))]
 
 
 def _graft(system: System, version: str, guest: cpio.Initrd,
@@ -61,7 +64,8 @@ def _graft(system: System, version: str, guest: cpio.Initrd,
         raise Malformed("the two are not built alike")
     wanted, offered = (set(map(_module_name, each)) for each in (mine, theirs))
     modules = (list(theirs.values()) if wanted <= offered else _installed(
-        system, version, wanted | offered, f"{places.pop()}/{version}"))
+        system, version, wanted | offered, f"{places.pop()}/{version}",
+        theirs))
     return cpio.pack(cpio.Initrd(
         [*(each for each in guest.members if not MODULES.fullmatch(each.name)),
          *modules, cpio.member(cpio.TRAILER)], base.compressor))
