@@ -175,7 +175,7 @@ class Rpm(Manager):
         epoch, _, version = spec.version.rpartition(':')
         needs = spec.needs.replace('(', '').replace(')', '')
         folders = {Path(path).parent for path in spec.files} - {
-            Path('/etc'), Path('/usr/bin'), Path('/usr/lib')}
+            Path('/boot'), Path('/etc'), Path('/usr/bin'), Path('/usr/lib')}
         top.with_suffix('.spec').write_text('\n'.join([
             f'Name: {spec.name}', f'Version: {version}', 'Release: 1',
             f'Epoch: {epoch}' if epoch else '', 'Summary: t', 'License: MIT',
@@ -183,7 +183,8 @@ class Rpm(Manager):
             'AutoReqProv: no', '%description', 't', '%install',
             f'cp -a {top}/. %{{buildroot}}', '%files',
             *(f'%dir {folder}' for folder in folders),
-            *('%config(noreplace) ' * path.startswith('/etc/') + path
+            *('%config(noreplace) ' * path.startswith('/etc/')
+              + '%ghost ' * path.startswith('/boot/') + path
               for path in spec.files), '']))
         run('rpmbuild', '--quiet', '-bb', top.with_suffix('.spec'),
             '-D', f'_topdir {self.folder}/build', '-D', f'_rpmdir {top}.out',

@@ -149,6 +149,19 @@ class Kernels(unittest.TestCase):
             got = one_file(path, *map(line.format, '123'))
             self.assertEqual(got.conflicts, {path})
 
+    def test_the_guests_order_of_arguments_stands(self):
+        line = 'GRUB_CMDLINE_LINUX="console={} console={}{}"\n'.format
+        got = one_file(DEFAULTS, line('a', 'b', ''), line('b', 'a', ''),
+                       line('a', 'b', ' x'))
+        self.assertEqual(got.text(DEFAULTS), line('b', 'a', ' x'))
+
+    def test_red_hats_kernels_are_in_the_order_of_rpm(self):
+        path = '/boot/grub2/grubenv'
+        got = one_file(path, *(
+            f'saved_entry={"a" * 32}-5.14.0-503.{release}.x86_64\n'
+            for release in ('el9', '11.1.el9_5', '14.1.el9_5')))
+        self.assertIn('503.14.1', got.text(path))
+
     def test_entries_and_the_saved_choice_of_red_hat(self):
         def side(version, arguments):
             return {
@@ -215,11 +228,19 @@ class Others(unittest.TestCase):
             [head + '/b\n0\n\n', '/b', '/etc/alternatives/ed'])
 
     def test_a_version_that_no_input_explains_is_kept(self):
-        got = Outcome(*fork({'/index': 'old'}, {'/index': 'by hand'},
-                            {'/index': 'base', '/in/b': ''}),
-                      rules=b'derived /index\nfrom /in/')
-        self.assertEqual([got.text('/index'), got.text('/kept/index')],
-                         ['base', 'by hand'])
+        for mine in 'by hand', '\0binary':
+            got = Outcome(*fork({'/index': 'old'}, {'/index': mine},
+                                {'/index': 'base', '/in/b': ''}),
+                          rules=b'derived /index\nfrom /in/')
+            self.assertEqual([got.text('/index'), got.text('/kept/index')],
+                             ['base', mine])
+
+    def test_javas_key_store_keeps_what_the_guest_imported(self):
+        path = '/etc/ssl/certs/java/cacerts'
+        got = Outcome(*fork({path: '\0old'}, {path: '\0imported'}, {
+            path: '\0new', '/etc/ssl/certs/ca-certificates.crt': 'new'}))
+        self.assertEqual(got.text(path), '\0imported')
+        self.assertIn('update-ca-certificates --fresh', scripts(got)[-1])
 
     def test_what_the_merge_makes_has_selinux_labels(self):
         policy = '/etc/selinux/targeted/contexts/files/file_contexts'

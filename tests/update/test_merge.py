@@ -245,6 +245,43 @@ class Accounts(unittest.TestCase):
         for path in ('/mine', '/theirs', '/theirs/later', '/newest'):
             self.assertEqual(got.fs[path].uid, ids[path.split('/')[1]], path)
 
+    def test_so_are_files_that_come_whole_from_a_later_base(self):
+        path = '/var/cache/b'
+        sides = fork({'/etc/passwd': 'b:x:100:9\n', path: '\0old'},
+                     {'/etc/passwd': 'g:x:100:9\nb:x:101:9\n', path: '\0g'},
+                     {path: '\0base'})
+        for fs, id_ in zip(sides, (100, 101, 100)):
+            fs[path].uid = id_
+        node = Outcome(*sides).fs[path]
+        self.assertEqual((node.data, node.uid), (b'\0base', 101))
+
+    def test_an_id_that_both_freed_and_gave_out_again_is_separated(self):
+        got = one_file('/etc/passwd', *map('{}:x:100:9\n'.format, 'ogb'))
+        self.assertEqual(sorted(got.text('/etc/passwd').split()),
+                         ['b:x:101:9', 'g:x:100:9'])
+
+
+class PackagesLists(unittest.TestCase):
+    def test_a_hold_outlasts_a_change_to_multi_arch(self):
+        path = '/var/lib/dpkg/status'
+        record = 'Package: l\nStatus: {} ok installed\nVersion: {}\n\n'.format
+        got = one_file(path, record('install', 1), record('hold', 1),
+                       record('install', '2\nMulti-Arch: same'))
+        self.assertEqual(got.text(path), record('hold', 1))
+
+    def test_two_upgrades_of_the_certificates_agree(self):
+        path, newest = '/etc/ca-certificates.conf', '!m/a\nm/b\nm/c\n'
+        got = one_file(path, 'm/a\n', 'm/a\nm/b\n', newest)
+        self.assertEqual(got.text(path), newest)
+
+    def test_name_services_merge_by_word(self):
+        path, line = '/etc/nsswitch.conf', 'hosts:  files {}dns{}\n'.format
+        mdns = 'mdns [NOTFOUND=return] '
+        got = one_file(path, line('', ''), line(mdns, ''), line('', ' mine'))
+        self.assertEqual(got.text(path), line(mdns, ' mine'))
+        got = one_file(path, line('', ''), line(mdns, ''), line('mdns ', ''))
+        self.assertEqual(got.conflicts, {path})
+
 
 class RuleFiles(unittest.TestCase):
     def test_defaults(self):

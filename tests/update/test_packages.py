@@ -3,6 +3,7 @@
 
 import os
 import random
+import shutil
 import tempfile
 import unittest
 from itertools import count, product
@@ -179,6 +180,29 @@ class Common:
         kept, = (step.kept for step in self.steps if step.kept)
         self.assertEqual((self.result / kept[1:]).read_text(), 'patched')
 
+    def test_so_is_a_replacement_that_is_older_than_the_package(self):
+        self.fork(spec('ant', 0))
+        self.manager.install(self.guest, spec('ant', 1))
+        self.manager.install(self.base, spec('ant', 2))
+        (self.guest / 'usr/bin/ant').write_text('own build')
+        os.utime(self.guest / 'usr/bin/ant', (10**8,) * 2)
+        (self.guest / 'usr/share/ant/text').unlink()
+        (self.guest / 'usr/share/ant/text').symlink_to('/srv/text')
+        self.assertEqual(self.merged_versions(), {'ant': '1.10'})
+        file, link = (self.result / step.kept[1:] for step in self.steps
+                      if step.kept)
+        self.assertEqual([file.read_text(), os.readlink(link)],
+                         ['own build', '/srv/text'])
+
+    def test_configuration_keeps_the_mode_that_the_guest_gave_it(self):
+        self.fork(spec('ant', 0))
+        self.manager.install(self.guest, spec('ant', 1))
+        self.manager.install(self.base, spec('ant', 2))
+        (self.guest / 'etc/ant.conf').chmod(0o600)
+        self.assertEqual(self.merged_versions(), {'ant': '1.10'})
+        self.assertEqual(roots.files(self.result)['etc/ant.conf'],
+                         (0o600, (self.base / 'etc/ant.conf').read_bytes()))
+
     def test_two_packages_with_one_file_disagree(self):
         self.fork()
         for root, name in ((self.guest, 'exim'), (self.base, 'postfix')):
@@ -200,6 +224,31 @@ class Dpkg(Common, unittest.TestCase):
         self.assertEqual([(self.result / f'usr/bin/ant{end}').read_text()
                           for end in ('', '.distrib')],
                          ['wrapper', '\0ant 1.10'])
+
+    def test_a_hold_on_the_kernel_keeps_the_next_one_out(self):
+        def kernel(version):
+            name = f'linux-image-{version}'
+            return [Spec(name, version, {f'/boot/vmlinuz-{version}': '\0'}),
+                    *(Spec(f'linux-{part}-amd64', version, {}, name)
+                      for part in ('image', 'headers'))]
+
+        for held, want in ((['image', 'headers'], ['6.1']),
+                           (['headers'], ['6.1', '6.2'])):
+            self.fork(*kernel('6.1'))
+            for part in held:
+                self.manager.hold(self.guest, f'linux-{part}-amd64')
+            self.manager.install(self.base, *kernel('6.2'))
+            self.manager.remove(self.base, 'linux-image-6.1')
+            for root, version in (self.old, '6.1'), (self.guest, '6.1'), (
+                    self.base, '6.2'):
+                (root / f'boot/initrd.img-{version}').write_text('\0')
+            self.assertEqual(
+                [version for name, version in self.merged_versions().items()
+                 if name.endswith(version)], want)
+            self.assertEqual(sorted(os.listdir(self.result / 'boot')), [
+                f'{name}-{version}' for name in ('initrd.img', 'vmlinuz')
+                for version in want])
+            self.assertNotIn('lacks', self.said('note'))
 
     def test_an_overridden_mode_outlives_the_guests_version(self):
         self.fork(spec('ant', 0))
@@ -255,6 +304,29 @@ class Rpm(Common, unittest.TestCase):
         self.assertEqual(
             sorted(self.manager.rpm(self.result, '-q', 'kernel').split()),
             ['kernel-2-1.noarch', 'kernel-3-1.noarch'])
+
+    def test_an_excluded_kernel_stays_the_only_one(self):
+        def install(root, version):
+            image = f'/boot/vmlinuz-{version}'
+            self.manager.install(root, Spec('kernel', version, {
+                image: '', f'/usr/lib/k{version}/k': '\0'}))
+            shutil.rmtree(root / 'boot', ignore_errors=True)
+            entries = root / 'boot/loader/entries'
+            entries.mkdir(parents=True)
+            (entries / f'{version}.conf').write_text(f'linux {image}\n')
+            (root / image[1:]).write_text('\0')
+
+        self.fork()
+        install(self.old, '5')
+        shutil.rmtree(self.guest)
+        roots.copy(self.old, self.guest)
+        install(self.base, '6')
+        (self.guest / 'etc/dnf/dnf.conf').write_text('exclude=kernel*\n')
+        self.assertEqual(self.merged_versions(), {'kernel': '5'})
+        self.assertEqual(
+            {path.name for path in (self.result / 'boot').rglob('*')},
+            {'vmlinuz-5', 'loader', 'entries', '5.conf'})
+        self.assertIn('kernel-6-1.noarch is left out', self.said('note'))
 
     def test_a_database_that_cannot_be_read_is_a_conflict(self):
         self.fork(spec('ant', 0))

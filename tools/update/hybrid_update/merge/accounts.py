@@ -132,7 +132,8 @@ def id_clashes(old: bytes, winner: bytes, loser: bytes) -> list[IdClash]:
     taken = {*was.values(), *won.values(), *lost.values()}
     clashes, moves = [], dict[int, int]()
     for name, id_ in given[1].items():
-        if id_ in was.values() and id_ in won.values():
+        if id_ in won.values() and any(
+                its == id_ == lost.get(other) for other, its in was.items()):
             continue            # a deliberate second name for an old id
         rivals = [other for other, its in given[0].items()
                   if its == id_ and other != name and lost.get(other) != id_]
@@ -178,11 +179,15 @@ class Renumbering:
         return (data[:4] + b"".join(ACL_ENTRY.pack(tag, rights, id_)
                                     for tag, id_, rights in entries)).hex()
 
-    def node(self, node: Node, old: Node | None) -> Node:
-        """What had the id before the account existed is not the account's."""
-        if not old or old.uid != node.uid:
+    def node(self, node: Node, old: Node | None,
+             other: Node | None = None) -> Node:
+        """What had the id before the account existed is not the account's,
+        unless the `other` side's version shows that it is."""
+        if (not old or old.uid != node.uid
+                or other and other.uid == self.uids.get(node.uid)):
             node = node._replace(uid=self.uids.get(node.uid, node.uid))
-        if not old or old.gid != node.gid:
+        if (not old or old.gid != node.gid
+                or other and other.gid == self.gids.get(node.gid)):
             node = node._replace(gid=self.gids.get(node.gid, node.gid))
         return node._replace(xattrs=tuple(
             (key, self._acl(value))

@@ -1,17 +1,31 @@
 # SPDX-License-Identifier: GPL-2.0-or-later
-"""Merges files that hold a kernel's arguments, word by word."""
+"""Merges files that list kernel arguments or name services, word by word."""
 
 import re
 
 from .lines import Merged, merge_lines
 from .records import Chooser, join_rows, merge_sets, rows
 from .tree import Side, decode
-from .versions import compare_debian
+from .versions import compare_kernels
 
 START = re.compile(
     rb"""\s*(?:GRUB_CMDLINE_\w+=["']|(?:linux\w*|options)\s+|kernelopts=)"""
     rb"|(?=(?:.* )?root=)")
+# A line of nsswitch.conf, and one service with its actions in brackets
+SERVICES = re.compile(rb"(\w+:[ \t]*)([^#\n]*)\n")
+SERVICE = re.compile(rb"\S+(?:\s+\[[^]]*\])*")
 ENVIRONMENT_HEAD, ENVIRONMENT_SIZE = b"# GRUB Environment Block\n", 1024
+
+
+def _merge_in_order(old: list[bytes], guest: list[bytes],
+                    base: list[bytes]) -> list[bytes]:
+    """The order matters, as among consoles; the guest's stands if it is new.
+    """
+    common = set(old).intersection(guest, base)
+    was, mine = ([word for word in side if word in common]
+                 for side in (old, guest))
+    return (merge_sets(old, guest, base) if mine == was
+            else merge_sets(old, base, guest))
 
 
 def merge_words(old: bytes, guest: bytes, base: bytes) -> bytes | None:
@@ -37,12 +51,29 @@ def merge_words(old: bytes, guest: bytes, base: bytes) -> bytes | None:
         chooser.pick("an argument", *(values(side, name) for side in words))
     if chooser.clashes:
         return None
-    return head + b" ".join(merge_sets(*words)) + tail
+    return head + b" ".join(_merge_in_order(*words)) + tail
 
 
 def merge_arguments(old: bytes, guest: bytes, base: bytes,
                     prefer: Side) -> Merged:
     return merge_lines(old, guest, base, prefer, merge_words)
+
+
+def _merge_services(*lines: bytes) -> bytes | None:
+    found = [each for line in lines if (each := SERVICES.fullmatch(line))]
+    if len(found) < 3 or len({each[1].strip() for each in found}) > 1:
+        return None
+    words = [SERVICE.findall(each[2]) for each in found]
+    merged = _merge_in_order(*words)
+    if len({word.split()[0] for word in merged}) < len(merged):
+        return None
+    return found[1][1] + b" ".join(merged) + b"\n"
+
+
+def merge_nsswitch(old: bytes, guest: bytes, base: bytes,
+                   prefer: Side) -> Merged:
+    """Each module's package adds its service to the lines."""
+    return merge_lines(old, guest, base, prefer, _merge_services)
 
 
 def merge_environment(old: bytes, guest: bytes, base: bytes,
@@ -58,8 +89,8 @@ def merge_environment(old: bytes, guest: bytes, base: bytes,
         # An entry is named after the machine, and then the kernel
         versions = [decode(re.sub(rb"^.*?=([0-9a-f]{32}-)?", b"", line))
                     for line in (was or b"", mine, theirs)]
-        if name == "saved_entry" and compare_debian(
-                versions[0], versions[1]) <= 0 > compare_debian(*versions[1:]):
+        if (name == "saved_entry" and compare_kernels(*versions[:2]) <= 0
+                and compare_kernels(*versions[1:]) < 0):
             return theirs
         return merge_words(was or b"", mine, theirs) or mine
 

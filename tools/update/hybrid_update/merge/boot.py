@@ -15,7 +15,7 @@ from .lines import split
 from .pairing import SIDES
 from .system import System
 from .tree import Side, decode, encode, leaf, parent
-from .versions import compare_debian
+from .versions import compare_kernels
 
 KERNEL = re.compile(rb"(?m)^[ \t]*linux\w*[ \t]+\S*vmlinu[xz]-(\S+)")
 OPTIONS = re.compile(rb"(?m)^options .*")
@@ -26,7 +26,7 @@ NEWEST, EACH = b"\0newest\0", b"\0each\0"
 
 
 def _newest_first(versions: Iterable[str]) -> list[str]:
-    return sorted(sorted(set(versions)), key=cmp_to_key(compare_debian),
+    return sorted(sorted(set(versions)), key=cmp_to_key(compare_kernels),
                   reverse=True)
 
 
@@ -156,11 +156,15 @@ def merge_boot_entry(system: System, path: str) -> list[str]:
         return []
     side, text = next(iter(texts.items()))
     kernel = KERNEL.search(text)
-    if kernel and decode(kernel[1]) not in system.once(kernels):
-        if system.changed(side.other, f"/boot/vmlinu?-{decode(kernel[1])}"):
+    version = decode(kernel[1]) if kernel else ""
+    if kernel and version not in system.once(kernels):
+        if any(system.changed(each, f"/boot/vmlinu?-{version}")
+               for each in SIDES):
             system.remove(path, "goes with its kernel")
         return []
     if old and len(texts) == 1:
+        if kernel and version not in kernels(system, side.other):
+            system.take(path, side, "stays with its kernel")
         return []
     clashes: list[str] = []
     if old:

@@ -9,7 +9,8 @@ from typing import cast
 
 from .depends import Relation, Relations
 from .dpkg import Stanza, by_field, format_stanzas
-from .packages import Contents, Diversion, Package, PackageMerge, is_needed
+from .packages import (Contents, Diversion, Package, PackageMerge, Stamp,
+                       is_needed)
 from .pairing import SIDES
 from .records import Chooser, Malformed, interleave, rows
 from .system import System
@@ -31,10 +32,10 @@ def _status(stanza: Stanza) -> list[str]:
 
 def _package(stanza: Stanza) -> Package:
     want, *_, state = 2 * _status(stanza)
-    return Package(stanza["Package"].strip(),
-                   stanza.get("Version", "").strip(), stanza,
+    name = stanza["Package"].strip()
+    return Package(name, stanza.get("Version", "").strip(), stanza,
                    state not in ("not-installed", "config-files"),
-                   want == "hold")
+                   want == "hold", name.startswith("linux-"))
 
 
 def _listed(stanza: Stanza, *fields: str) -> list[tuple[str, list[Relation]]]:
@@ -59,6 +60,16 @@ def _relations(package: Package) -> Relations:
         _flat(stanza, "Conflicts", "Breaks"))
 
 
+def _stamps(system: System, keys: list[str]) -> dict[str, dict[str, Stamp]]:
+    """The guest's.  Most files have the time of the build, as md5sums has."""
+    sources = [(Side.GUEST, f"{INFO}/{key}.md5sums") for key in keys]
+    return {key: {f"/{path}": Stamp("md5", digest, node.mtime)
+                  for digest, path in re.findall(
+                      r"(?m)^([0-9a-f]{32})  (?:\.?/)?(.*)", decode(text))}
+            for key, source, text in zip(keys, sources, system.read(sources))
+            if (node := system.node(*source))}
+
+
 def _contents(system: System, stanzas: dict[Side, dict[str, Stanza]],
               wanted: list[tuple[Side, str]]) -> list[Contents]:
     info = defaultdict(list)
@@ -66,17 +77,20 @@ def _contents(system: System, stanzas: dict[Side, dict[str, Stanza]],
         for path in system.children(side, INFO):
             info[side, leaf(path).rpartition(".")[0]].append(path)
     lists = [(side, f"{INFO}/{key}.list") for side, key in wanted]
+    stamps = _stamps(system, [key for side, key in wanted
+                              if side is Side.GUEST])
     found = []
     for (side, key), text in zip(wanted, system.read(lists)):
         stanza = stanzas[side][key]
         found.append(Contents(
             [path for path in map(decode, rows(text))
              if path.startswith("/") and path != "/."] + info[side, key],
-            {path: ("md5", digest) for path, digest in re.findall(
+            {path: Stamp("md5", digest) for path, digest in re.findall(
                 r"(?m)^ (/.*) ([0-9a-f]{32})", stanza.get("Conffiles", ""))},
             max((node.mtime for path in info[side, key]
                  if (node := system.node(side, path))), default=0),
-            frozenset(each.name for each in _flat(stanza, "Replaces"))))
+            frozenset(each.name for each in _flat(stanza, "Replaces")),
+            stamps.get(key, {}) if side is Side.GUEST else {}))
     return found
 
 

@@ -23,6 +23,11 @@ class Relations(NamedTuple):
     excludes: list[Relation]
 
 
+def fits(relation: Relation, version: str | None, compare: Compare) -> bool:
+    return not relation.signs or version is None or bool(
+        version and compare(version, relation.version) in relation.signs)
+
+
 def broken_relations(packages: Iterable[Relations],
                      compare: Compare) -> set[str]:
     """Architectures are ignored: what is reported is surely broken."""
@@ -34,8 +39,7 @@ def broken_relations(packages: Iterable[Relations],
 
     def providers(relation: Relation) -> set[str]:
         return {name for name, version in offers.get(relation.name, ())
-                if not relation.signs or version is None or version
-                and compare(version, relation.version) in relation.signs}
+                if fits(relation, version, compare)}
 
     broken = set()
     for package in packages:

@@ -20,10 +20,20 @@ from .tree import Node, Side
 from .trees import MAX_TEXT_SIZE
 
 WHY = "derived"
+
+
+def _take_guests(system: System, path: str) -> list[str]:
+    """For a file that its program amends, and that so holds more than inputs.
+    """
+    if system.changed(Side.GUEST, path) and system.node(Side.GUEST, path):
+        system.take(path, Side.GUEST, WHY)
+    return []
+
+
 # Each amends the result, and returns what it found that the sides disagree on
 MAKERS = {"grub-menu": merge_grub_menu, "boot-entry": merge_boot_entry,
           "kernel-link": link_kernel, "alternatives": choose_alternative,
-          "initrd": graft_initrd}
+          "initrd": graft_initrd, "guest": _take_guests}
 
 
 def _content(node: Node | None) -> object:
@@ -74,7 +84,8 @@ class _Remaker:
         mine = system.node(Side.GUEST, path)
         if changers != [winner]:
             system.take(path, winner, WHY)
-        if unexplained and mine and mine.is_text and not recipe.merge:
+        if (unexplained and mine and mine.is_file and not recipe.merge
+                and _content(mine) != _content(system.result(path))):
             system.keep(path, Side.GUEST, "made anew, though it may be edited")
         # Unlike text, an initrd is not worth making if one is right as it is
         if recipe.merge and (recipe.merge != "initrd" or winner in stale) and (

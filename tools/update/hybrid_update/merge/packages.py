@@ -6,19 +6,23 @@ first; what a package manager did on the side that loses is then taken back.
 """
 
 import hashlib
+import re
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from .depends import Compare, Relations, broken_relations
+from .depends import Compare, Relations, broken_relations, fits
 from .pairing import SIDES
 from .system import System
-from .tree import Side, leaf, state
+from .tree import Node, Side, leaf, state
 
 # These rules are a user's word on a path, and outrank its package
 OUTRANKING_RULES = ("guest", "base", "conflict")
+MAX_CHECKED_SIZE = 64 << 20
 LIBRARY_CACHE = "/etc/ld.so.cache"
+# As in linux-image-6.1.0-18-amd64
+NAME_WITH_VERSION = re.compile(r"\d\.\d")
 
 
 @dataclass
@@ -28,17 +32,33 @@ class Package:
     record: object              # in the database's own form
     installed: bool = True
     held: bool = False
+    is_kernel: bool = False     # or a part of one, or stands for the newest
+
+
+class Stamp(NamedTuple):
+    """How a file was shipped."""
+
+    algorithm: str
+    digest: str
+    mtime: int = 0              # what it most likely had
+
+    def is_of(self, data: bytes) -> bool:
+        return self.algorithm in hashlib.algorithms_guaranteed and hashlib.new(
+            self.algorithm, data, usedforsecurity=False
+        ).hexdigest() == self.digest
 
 
 class Contents(NamedTuple):
     """What one side has of a package."""
 
     files: list[str] = []
-    # Configuration files, with the algorithm and digest of what was shipped
-    shipped: dict[str, tuple[str, str]] = {}
+    # Configuration files
+    shipped: dict[str, Stamp] = {}
     # A file that is newer than this was edited afterwards
     installed_at: int = 0
     replaces: frozenset[str] = frozenset()
+    # Regular files; needed only for the guest
+    stamps: dict[str, Stamp] = {}
 
 
 class Diversion(NamedTuple):
@@ -93,6 +113,7 @@ class PackageMerge:
                         for key in self._changed[side]}
         for key in sorted(self._contested):
             self.origins[key] = self._winner(key)
+        self._honour_holds()
         self._settle_files()
         self._name_broken()
         return self.origins
@@ -123,6 +144,46 @@ class PackageMerge:
                          f"{has.other.value} removed it, and the {has.value} "
                          "only changed its version")
         return has.other
+
+    def _with_kernels(self, side: Side, keys: set[str],
+                      without: set[str]) -> set[str]:
+        """Adds the parts of kernels that those need in one exact version."""
+        kernels = {key: self.relations(each)
+                   for key, each in self.databases[side].items()
+                   if each.is_kernel and each.installed}
+        found, todo = set(keys), list(keys & kernels.keys())
+        while todo:
+            needs = {need.name: need for _, some in kernels[todo.pop()].needs
+                     for need in some if need.signs == (0,)
+                     or NAME_WITH_VERSION.search(need.name)}
+            more = {key for key in kernels.keys() - found - without if any(
+                name in needs and fits(needs[name], version, self.compare)
+                for name, version in kernels[key].offers)}
+            found |= more
+            todo += more
+        return found
+
+    def _honour_holds(self) -> None:
+        """A newer version may come as another package, as kernels do."""
+        guest, base = (self.databases[side] for side in SIDES)
+        held = {key for key in self._changed[Side.GUEST] & guest.keys()
+                if guest[key].held and guest[key].installed}
+        if not held:
+            return
+        for key in (self._with_kernels(Side.GUEST, held, set())
+                    & self._changed[Side.BASE]):
+            self._changed[Side.GUEST].add(key)
+            self.origins[key] = Side.GUEST
+        versions = {guest[key].name: guest[key].version for key in held}
+        newer = {key for key, each in base.items() if each.name in versions
+                 and self.compare(each.version, versions[each.name]) > 0}
+        unwanted = self._with_kernels(Side.BASE, newer, set())
+        unwanted -= self._with_kernels(Side.BASE, base.keys() - unwanted,
+                                       newer)
+        for key in sorted(unwanted - guest.keys() - self._changed[Side.GUEST]):
+            self.origins[key] = Side.GUEST
+            self.system.tell("note", self.path, f"{key} is left out: the "
+                             "guest holds an older version")
 
     def _place(self, side: Side | None, name: str, path: str,
                tree: Side) -> str:
@@ -166,6 +227,8 @@ class PackageMerge:
         self._gather()
         system = self.system
         configs = []
+        # Replaced files of the guest's that only their digests can clear
+        self._doubtful: dict[str, tuple[str, Stamp, int]] = {}
         for path in sorted({*self._claims, *self._touched[Side.GUEST],
                             *self._touched[Side.BASE]}):
             part, inner = system.find(path)
@@ -192,7 +255,24 @@ class PackageMerge:
                 for side in SIDES:
                     if self._lost(side, path):
                         self._take_back(path, side)
+        self._check_doubtful()
         self._settle_configs(configs)
+
+    def _keep_edited(self, path: str, key: str) -> None:
+        self.system.keep(path, Side.GUEST, "edited, and replaced by the "
+                         f"base's version of {key}")
+
+    def _check_doubtful(self) -> None:
+        """In batches, which bound the memory."""
+        batches, total = defaultdict(list), 0
+        for path, (_, _, size) in self._doubtful.items():
+            total += size
+            batches[total // MAX_CHECKED_SIZE].append((Side.GUEST, path))
+        for batch in batches.values():
+            for (_, path), data in zip(batch, self.system.read(batch)):
+                key, stamp, _ = self._doubtful[path]
+                if not stamp.is_of(data):
+                    self._keep_edited(path, key)
 
     def _lost(self, side: Side, path: str) -> bool:
         claim = self._touched[side].get(path)
@@ -205,12 +285,11 @@ class PackageMerge:
                 or system.rule(path).action in OUTRANKING_RULES):
             return
         system.take(path, loser.other, f"package {claim.key}")
-        if claim.side is loser is Side.GUEST and node and node.is_file:
-            if claim.listed in self.overridden:
+        if claim.side is loser is Side.GUEST and node:
+            if node.is_file and claim.listed in self.overridden:
                 system.copy_access(path, loser, path)
-            if node.mtime > self._contents[loser, claim.key].installed_at:
-                system.keep(path, loser, "edited, and replaced by the base's "
-                            f"version of {claim.key}")
+            if self._was_edited(path, node, claim):
+                self._keep_edited(path, claim.key)
         if loser is Side.BASE and ".so" in leaf(path):
             part, inner = system.find(LIBRARY_CACHE)
             if (system.rule(LIBRARY_CACHE).action == "ldconfig"
@@ -218,7 +297,24 @@ class PackageMerge:
                 part.merge.amend(inner, part.merge.entry(inner), "ldconfig")
                 part.merge.plan.run_ldconfig = True
 
-    def _shipped(self, side: Side, path: str) -> tuple[str, str] | None:
+    def _was_edited(self, path: str, node: Node, claim: _Claim) -> bool:
+        """The guest's file; one that was copied in may have any time."""
+        contents = self._contents[Side.GUEST, claim.key]
+        stamp = contents.stamps.get(claim.listed)
+        result = self.system.result(path)
+        if node.is_dir or result and result.content == node.content:
+            return False
+        if not node.is_file:
+            return bool(stamp)
+        if node.mtime > contents.installed_at:
+            return True
+        if not stamp or stamp.mtime == node.mtime:
+            return False
+        if node.size <= MAX_CHECKED_SIZE:
+            self._doubtful[path] = claim.key, stamp, node.size
+        return node.size > MAX_CHECKED_SIZE
+
+    def _shipped(self, side: Side, path: str) -> Stamp | None:
         """Only for a package that this side changed."""
         claim = self._touched[side].get(path)
         return claim and self._contents[claim.side, claim.key].shipped.get(
@@ -240,9 +336,9 @@ class PackageMerge:
             if loser := next((side for side in unedited
                               if self._lost(side, path)
                               or owner and owner.side is not side), None):
-                system.take(path, loser.other, "package")
+                system.take_contents(path, loser.other, "package")
             elif len(unedited) == 1 and len(set(shipped.values())) == 1:
-                system.take(path, unedited[0].other, "package")
+                system.take_contents(path, unedited[0].other, "package")
             elif path not in self._claims:
                 # As dpkg and RPM do, set aside the edits to an obsolete one
                 for side in SIDES:
@@ -259,8 +355,7 @@ class PackageMerge:
         if not claim or not shipped or not self.system.node(side, path):
             return bool(claim and claim.side is Side.OLD
                         and not self.system.node(side, path))
-        return (shipped[0] in hashlib.algorithms_guaranteed and hashlib.new(
-            shipped[0], text, usedforsecurity=False).hexdigest() == shipped[1])
+        return shipped.is_of(text)
 
     def _edited_a_newer_one(self, side: Side, path: str) -> bool:
         """Then the old base's file is not what the edit was made to."""

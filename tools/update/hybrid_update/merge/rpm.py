@@ -15,7 +15,8 @@ from functools import cached_property, partial
 from typing import Protocol, cast
 
 from .depends import Relation, Relations
-from .packages import Contents, Database, Package, PackageMerge, is_needed
+from .packages import (Contents, Database, Package, PackageMerge, Stamp,
+                       is_needed)
 from .pairing import SIDES
 from .records import Malformed
 from .system import System
@@ -37,12 +38,14 @@ INTRO, INDEX_ENTRY = struct.Struct(">8sII"), struct.Struct(">IIII")
 INT32, STRINGS = 4, (6, 8, 9)
 NAME, VERSION, RELEASE, EPOCH, INSTALL_TIME, ARCH = (
     1000, 1001, 1002, 1003, 1008, 1022)
-FILE_DIGESTS, FILE_FLAGS, DIGEST_ALGORITHM = 1035, 1037, 5011
+FILE_TIMES, FILE_DIGESTS, FILE_FLAGS, DIGEST_ALGORITHM = 1034, 1035, 1037, 5011
 DIR_INDEXES, BASE_NAMES, DIR_NAMES = 1116, 1117, 1118
 # The tags of names, flags and versions
 PROVIDES, REQUIRES, CONFLICTS = (
     (1047, 1112, 1113), (1049, 1048, 1050), (1054, 1053, 1055))
 CONFIG, GHOST = 0x1, 0x40
+# Ghosts of a kernel that are mere copies of its files
+KERNEL_COPY = re.compile(r"/boot/(?!initramfs)[^/]+")
 SIGNS = {2: -1, 8: 0, 4: 1}
 ALGORITHMS = {1: "md5", 2: "sha1", 8: "sha256", 9: "sha384", 10: "sha512"}
 
@@ -140,7 +143,8 @@ def _databases(headers: dict[Side, list[Header]],
 
     return {side: {key(header): Package(
         header.names[0], header.version, header,
-        held=any(fnmatchcase(header.names[0], glob) for glob in holds[side]))
+        held=any(fnmatchcase(header.names[0], glob) for glob in holds[side]),
+        is_kernel=header.stays_beside_others)
         for header in each} for side, each in headers.items()}
 
 
@@ -171,15 +175,22 @@ def _contents(databases: dict[Side, Database],
     found = []
     for side, key in wanted:
         header = cast(Header, databases[side][key].record)
-        algorithm = ALGORITHMS.get(sum(header.numbers(DIGEST_ALGORITHM)) or 1)
-        files = [each for each in zip(header.files, header.numbers(FILE_FLAGS),
-                                      header.strings(FILE_DIGESTS))
-                 if not each[1] & GHOST]
+        algorithm = ALGORITHMS.get(
+            sum(header.numbers(DIGEST_ALGORITHM)) or 1, "")
+        files = [(path, flags, digest, mtime) for path, flags, digest, mtime
+                 in zip(header.files, header.numbers(FILE_FLAGS),
+                        header.strings(FILE_DIGESTS),
+                        header.numbers(FILE_TIMES))
+                 if not flags & GHOST or KERNEL_COPY.fullmatch(path)
+                 and header.stays_beside_others]
         found.append(Contents(
-            [path for path, _, _ in files if path != "/"],
-            {path: (algorithm or "", digest) for path, flags, digest in files
+            [path for path, *_ in files if path != "/"],
+            {path: Stamp(algorithm, digest) for path, flags, digest, _ in files
              if flags & CONFIG and digest},
-            (sum(header.numbers(INSTALL_TIME)) + 1) * 10**9))
+            (sum(header.numbers(INSTALL_TIME)) + 1) * 10**9,
+            stamps={path: Stamp(algorithm, digest, mtime * 10**9)
+                    for path, _, digest, mtime in files
+                    if digest and side is Side.GUEST}))
     return found
 
 

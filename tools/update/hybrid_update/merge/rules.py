@@ -19,6 +19,7 @@ MERGERS: dict[str, Callable[[bytes, bytes, bytes, Side], Merged]] = {
     "union": merge_union,
     "certificates": merge_certificates,
     "arguments": arguments.merge_arguments,
+    "nsswitch": arguments.merge_nsswitch,
     "grubenv": arguments.merge_environment,
     "passwd": accounts.merge_passwd,
     "shadow": accounts.merge_shadow,
@@ -37,7 +38,7 @@ ACTIONS = ("guest", "base", "newer", "drop", "conflict", "derived", "ldconfig",
 # What may follow "derived", and the ways in which derived.py can make a file
 CLAUSES = ("of", "from", "merge", "run", "run-first")
 METHODS = ("grub-menu", "boot-entry", "kernel-link", "alternatives",
-           "initrd", *MERGERS)
+           "initrd", "guest", *MERGERS)
 WILDCARDS = {"/**/": "/(?:.*/)?", "**": ".*", "*": "([^/]*)", "?": "[^/]"}
 
 

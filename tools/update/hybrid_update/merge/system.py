@@ -15,8 +15,10 @@ from functools import cached_property
 from os.path import normpath
 from typing import Any, TypeVar, cast
 
+from .attributes import merge_attributes
 from .mounts import is_under
 from .plan import Entry, Reader, Source, Step
+from .records import Chooser
 from .rules import Rule, literal_start, translate
 from .tree import BaseChange, Changes, Node, Side, leaf, meaning, parent
 from .trees import Policy, TreeMerge
@@ -165,6 +167,17 @@ class System:
         its_part, its_inner = self.find(source or path)
         if its_part is part:
             part.merge.amend(inner, part.merge.version(side, its_inner), why)
+
+    def take_contents(self, path: str, side: Side, why: str) -> None:
+        """Like `take`, but owner, mode and attributes are both sides'."""
+        part, inner = self.find(path)
+        entry = part.merge.version(side, inner)
+        old, guest, base = (found.node if (found := part.merge.version(
+            each, inner)) and found.node.is_file else None for each in Side)
+        if entry and guest and base:
+            entry = entry._replace(node=merge_attributes(
+                Chooser(Side.GUEST), old, guest, base, entry.node))
+        part.merge.amend(inner, entry, why)
 
     def keep(self, path: str, loser: Side, why: str) -> None:
         part, inner = self.find(path)

@@ -98,21 +98,25 @@ class TreeMerge:
                 twin = entries[found.twin]
                 entries[path] = twin or entries[path]
 
-    def _adjusted(self, source: Source, node: Node, old: Node | None) -> Node:
+    def _adjusted(self, source: Source, node: Node, old: Node | None,
+                  other: Node | None) -> Node:
         if (text := self.policy.rewrites.get(source)) is not None:
             node = self.plan.with_text(node, text)
         renumbering = self.policy.renumbering.get(source[0])
-        return renumbering.node(node, old) if renumbering else node
+        return renumbering.node(node, old, other) if renumbering else node
 
     def _adjust(self, found: Versions) -> None:
-        for side, node in found.nodes.items():
+        nodes = dict(found.nodes)
+        for side, node in nodes.items():
             found.nodes[side] = self._adjusted(
-                (side, found.paths[side]), node, found.nodes.get(Side.OLD))
+                (side, found.paths[side]), node, found.nodes.get(Side.OLD),
+                nodes.get(side.other))
 
     def version(self, side: Side, path: str) -> Entry | None:
         node = self.pairing.node(side, path)
         return node and Entry(self._adjusted(
-            (side, path), node, self.base.old.get(path)), (side, path))
+            (side, path), node, self.base.old.get(path),
+            self.pairing.node(side.other, path)), (side, path))
 
     def entry(self, path: str) -> Entry | None:
         if path in self.plan.entries:

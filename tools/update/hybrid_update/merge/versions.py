@@ -1,8 +1,10 @@
 # SPDX-License-Identifier: GPL-2.0-or-later
-"""Versions in the order of dpkg and of RPM.  Both return -1, 0 or 1."""
+"""Versions in the order of dpkg and of RPM.  All return -1, 0 or 1."""
 
 import re
 from itertools import zip_longest
+
+RPM_KERNEL = re.compile(r"\.(x86_64|i686|aarch64|ppc64le|s390x|riscv64)\b")
 
 
 def _parts(version: str) -> tuple[str, str, str]:
@@ -46,3 +48,9 @@ def compare_rpm(first: str, second: str) -> int:
     a, b = ([_segments(text) for text in (epoch or "0", *rest)[:count]]
             for epoch, *rest in parts)
     return (a > b) - (a < b)
+
+
+def compare_kernels(first: str, second: str) -> int:
+    """Those of RPM end in a dot and an architecture, and perhaps a flavour."""
+    of_rpm = all(RPM_KERNEL.search(each) for each in (first, second))
+    return (compare_rpm if of_rpm else compare_debian)(first, second)
