@@ -88,6 +88,13 @@ bool hybrid_is_deleted(BlockDriverState *bs)
            (g_str_has_suffix(name, " (deleted)") && !path_leads_to(name, &st));
 }
 
+bool hybrid_is_still_named(BlockDriverState *bs, const char *path)
+{
+    g_autofree char *name = host_fd(bs) < 0 ? NULL : kernel_name(bs);
+
+    return name && !g_strcmp0(name, path);
+}
+
 char *hybrid_host_path(BlockDriverState *bs)
 {
     g_autofree char *path = NULL;

@@ -99,6 +99,9 @@ bool GRAPH_RDLOCK hybrid_is_deleted(BlockDriverState *bs);
 /* The absolute path, without links, that leads to it now; or NULL. */
 GRAPH_RDLOCK char *hybrid_host_path(BlockDriverState *bs);
 
+/* Does not look at @path, over which this very process may export the image. */
+bool GRAPH_RDLOCK hybrid_is_still_named(BlockDriverState *bs, const char *path);
+
 /* Whether a store on @bs has to fit into the length that @bs has now. */
 bool GRAPH_RDLOCK hybrid_has_fixed_length(BlockDriverState *bs);
 

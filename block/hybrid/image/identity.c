@@ -12,6 +12,8 @@
 #include "qapi/error.h"
 #include "block/hybrid/image/private.h"
 
+#define IS_A_COPY "'%s' belongs to '%s', of which this image is a copy"
+
 char *hybrid_find_path(HybridImage *s, const char *path, Error **errp)
 {
     g_autofree char *home_path = hybrid_store_path(s->home);
@@ -143,7 +145,7 @@ bool hybrid_is_home_of(const HybridSuper *tier, const char *path,
 /* NULL unless the tier is where it was, and its own image still exists. */
 static GRAPH_RDLOCK char *
 find_another_home(const HybridSuper *super, const char *tier_path,
-                  BlockDriverState *home)
+                  BlockDriverState *home, bool to_write)
 {
     g_autofree char *our_path = NULL;
     struct stat ours, theirs;
@@ -162,7 +164,9 @@ find_another_home(const HybridSuper *super, const char *tier_path,
         may_be_home_of(super, super->home_path, true)) {
         return g_strdup(super->home_path);
     }
-    our_path = is_same_inode ? NULL : hybrid_host_path(home);
+
+    /* While the tokens agree, reading it does the other no harm. */
+    our_path = is_same_inode || !to_write ? NULL : hybrid_host_path(home);
     return !our_path ? NULL : find_renamed_home(super, super->home_path) ?:
                               find_renamed_home(super, our_path);
 }
@@ -179,11 +183,26 @@ bool hybrid_tier_is_ours(HybridTier *tier, const HybridSuper *super,
                    HybridTierName_str(tier->level));
         return false;
     }
-    owner = find_another_home(super, path, image_of(tier)->bs);
+    owner = find_another_home(super, path, image_of(tier)->bs,
+                              image_of(tier)->bs->open_flags & BDRV_O_RDWR);
     file_of(tier)->is_foreign = owner;
     if (owner) {
-        error_setg(errp, "'%s' belongs to '%s', of which this image is a copy",
-                   path, owner);
+        error_setg(errp, IS_A_COPY, path, owner);
     }
     return !owner;
+}
+
+bool hybrid_may_write_to_tiers(HybridImage *s, Error **errp)
+{
+    HYBRID_FOREACH_TIER(tier, s) {
+        g_autofree char *path = hybrid_store_path(&tier->store);
+        g_autofree char *owner = !path ? NULL :
+            find_another_home(&tier->store.super, path, s->bs, true);
+
+        if (owner) {
+            error_setg(errp, IS_A_COPY, path, owner);
+            return false;
+        }
+    }
+    return true;
 }

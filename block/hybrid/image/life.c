@@ -382,7 +382,9 @@ co_start(HybridImage *s, void *opaque, Error **errp)
 /* A job that has found the layer writable will not freeze it again. */
 static void GRAPH_UNLOCKED end_thaw_if_done(HybridImage *s)
 {
-    bool is_layer = is_backing_file(s->bs), has_job = is_being_written(s->bs);
+    bool has_job = is_being_written(s->bs);
+    bool is_layer = is_backing_file(s->bs);
+    Error *err = NULL;
 
     WITH_QEMU_LOCK_GUARD(s->lock) {
         if (is_layer && hybrid_is_writing(s) &&
@@ -390,11 +392,19 @@ static void GRAPH_UNLOCKED end_thaw_if_done(HybridImage *s)
             timer_mod(s->settle_timer, hybrid_now_ms() + THAW_POLL_MS);
             return;
         }
-        s->is_thawed = false;
     }
-    if (!has_job) {
-        bdrv_reopen_set_read_only(s->bs, true, NULL);
+    if (is_layer && !has_job) {
+        bdrv_reopen_set_read_only(s->bs, true, &err);
     }
+
+    QEMU_LOCK_GUARD(s->lock);
+    s->is_thawed = err;
+    hybrid_backoff_note(s->stack, &s->freezing, !s->is_thawed ? NULL :
+                        g_strdup(error_get_pretty(err)));
+    if (s->is_thawed) {
+        timer_mod(s->settle_timer, s->freezing.not_before_ms);
+    }
+    error_free(err);
 }
 
 void hybrid_life_settle(HybridImage *s)

@@ -44,6 +44,7 @@ static void GRAPH_UNLOCKED destroy_state(HybridImage *s)
     hybrid_stack_free(s->stack);
     g_clear_pointer(&s->node.sealed, hybrid_sealed_unref);
     g_free(s->switching.error);
+    g_free(s->freezing.error);
     g_free(s->refusal);
     g_free(s->shared_options.fast_dir);
 }
@@ -122,7 +123,11 @@ int hybrid_reopen_prepare(BDRVReopenState *state, BlockReopenQueue *queue,
         return -EINVAL;
     }
     if (state->flags & BDRV_O_RDWR) {
-        ret = hybrid_may_write(s, errp) ? 0 : -EACCES;
+        GRAPH_RDLOCK_GUARD_MAINLOOP();
+
+        ret = !bdrv_is_read_only(s->bs) ||
+              (hybrid_may_write(s, errp) &&
+               hybrid_may_write_to_tiers(s, errp)) ? 0 : -EACCES;
     } else {
         ret = hybrid_life_freeze(s, errp);
     }

@@ -80,6 +80,7 @@ struct HybridImage {
     HybridLife life;        /* may be read without it */
     HybridTuning tuning;
     HybridBackoff switching;
+    HybridBackoff freezing;     /* a layer that was thawed */
     bool lookout_due;
     int64_t next_lookout_ms;
 };
@@ -213,6 +214,9 @@ void GRAPH_RDLOCK hybrid_note_paths(HybridSuper *super, BlockDriverState *home,
 
 /* The same for an open tier.  Returns whether anything has changed. */
 bool GRAPH_RDLOCK hybrid_tier_note_paths(HybridTier *tier);
+
+/* Before a read-only node is reopened for writing. */
+bool GRAPH_RDLOCK hybrid_may_write_to_tiers(HybridImage *s, Error **errp);
 
 /* Whether @tier belongs to the closed image at @path, which has @image_id. */
 bool hybrid_is_home_of(const HybridSuper *tier, const char *path,

@@ -9,6 +9,7 @@
 const char *hybrid_stuck_error(HybridImage *s)
 {
     return hybrid_board(s->stack)->error ?: s->switching.error ?:
+           (s->is_thawed ? s->freezing.error : NULL) ?:
            hybrid_archive_error(s->stack);
 }
 

@@ -9,12 +9,22 @@
 #include "block/hybrid/image/newfile.h"
 #include "block/hybrid/image/private.h"
 
+/* A tier that fails while the node is drained forgets what was asked of it. */
 static int coroutine_fn GRAPH_RDLOCK
 co_grow(HybridImage *s, void *opaque, Error **errp)
 {
     HybridTier *tier = opaque;
+    uint64_t size;
 
-    return hybrid_tier_co_set_size(tier, hybrid_change(tier)->size, errp);
+    WITH_QEMU_LOCK_GUARD(s->lock) {
+        if (!hybrid_tier_is_working(tier)) {
+            error_setg(errp, "The %s tier is not in use; add it again at the "
+                       "new size", HybridTierName_str(tier->level));
+            return -EIO;
+        }
+        size = hybrid_change(tier)->size;
+    }
+    return hybrid_tier_co_set_size(tier, size, errp);
 }
 
 static bool size_is_possible(HybridTier *tier, uint64_t size, Error **errp)

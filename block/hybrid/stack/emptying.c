@@ -197,6 +197,7 @@ hybrid_tier_co_set_size(HybridTier *tier, uint64_t size, Error **errp)
     uint64_t old = store->super.self.capacity;
     int ret;
 
+    assert(size);
     if (size > old && !resize_map(tier, size)) {
         error_setg(errp, "There is not enough memory for a tier of that size");
         return -ENOMEM;

@@ -113,7 +113,17 @@ int coroutine_fn hybrid_store_co_read_super(HybridStore *store, Error **errp)
 
 char *hybrid_store_path(HybridStore *store)
 {
-    char *path = hybrid_host_path(child_bs(hybrid_store_child(store)));
+    BlockDriverState *bs = child_bs(hybrid_store_child(store));
+    char *path = NULL;
+
+    WITH_QEMU_LOCK_GUARD(store->lock) {
+        path = g_strdup(store->own->path);
+    }
+    if (hybrid_is_still_named(bs, path)) {
+        return path;
+    }
+    g_free(path);
+    path = hybrid_host_path(bs);
 
     QEMU_LOCK_GUARD(store->lock);
     if (path) {

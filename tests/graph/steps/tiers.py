@@ -88,6 +88,9 @@ def move_tier(rig, rng):
 
 def write_back(rig, rng, layer):
     rig.under_load(rng, 'hybrid-writeback', {'node-name': layer.node})
+    if layer is rig.top:
+        # The last write may have come after the command had done its work.
+        rig.qemu.call('hybrid-writeback', {'node-name': layer.node})
     perhaps_wait(rig, rng, lambda: not any(
         tier['dirty-bytes'] for tier in tiers(rig, layer).values()),
         'nothing is dirty')
