@@ -242,6 +242,28 @@ class Others(unittest.TestCase):
         self.assertEqual(got.text(path), '\0imported')
         self.assertIn('update-ca-certificates --fresh', scripts(got)[-1])
 
+    def test_what_packages_generate_needs_no_answer(self):
+        for path, source, job in (
+            ('/etc/crypto-policies/state/CURRENT.pol',
+             '/usr/share/crypto-policies/{}', 'update-crypto-policies'),
+            ('/etc/dconf/db/site', '/etc/dconf/db/site.d/{}', 'dconf update'),
+            ('/var/lib/sgml-base/supercatalog', '/etc/sgml/{}.cat',
+             'update-catalog'),
+            ('/usr/lib/x/gtk-3.0/3.0.0/immodules.cache',
+             '/usr/lib/x/gtk-3.0/3.0.0/immodules/{}.so', 'gtk-query-imm'),
+        ):
+            got = Outcome(*fork({path: 'old'}, *(
+                {path: side, source.format(side): ''} for side in 'gb')))
+            self.assertIn(job, scripts(got)[0])
+
+    def test_javas_class_archive_comes_with_its_machine(self):
+        jvm, archive = (f'/usr/lib/jvm/j/lib/server/{name}'
+                        for name in ('libjvm.so', 'classes.jsa'))
+        got = Outcome(*fork({jvm: '\0old', archive: '\0old'},
+                            {archive: '\0guest'},
+                            {jvm: '\0new', archive: '\0base'}))
+        self.assertEqual(got.text(archive), '\0base')
+
     def test_what_the_merge_makes_has_selinux_labels(self):
         policy = '/etc/selinux/targeted/contexts/files/file_contexts'
         sides = fork(kernel('1', 'old') | {policy: (

@@ -27,6 +27,7 @@ SAMPLES = {
     'certificates': b'-----BEGIN X-----\nAA\n-----END X-----\n' * 2,
     'arguments': b'GRUB_CMDLINE_LINUX="a b=1"\nlinux /k root=/a ro\n',
     'nsswitch': b'passwd: files sss\nhosts: files a [NOTFOUND=return] dns\n',
+    'authselect': b'sssd\nwith-sudo\nwith-faillock\n',
     'grubenv': b'# GRUB Environment Block\nsaved_entry=6.1\na=b\n####',
     'passwd': PASSWD,
     'shadow': b'root:*:19000:0:99999:7:::\nann:!:19001:0:99999:7:::\n',

@@ -282,6 +282,14 @@ class PackagesLists(unittest.TestCase):
         got = one_file(path, line('', ''), line(mdns, ''), line('mdns ', ''))
         self.assertEqual(got.conflicts, {path})
 
+    def test_both_sides_add_databases_to_the_name_services(self):
+        path = '/etc/nsswitch.conf'
+        got = one_file(path, 'group: files\n',
+                       'group: files sss\nautomount: sss\nsudoers: sss\n',
+                       'group: files systemd\nsudoers: files\n')
+        self.assertEqual(got.text(path), 'group: files systemd sss\n'
+                         'sudoers: files sss\nautomount: sss\n')
+
 
 class RuleFiles(unittest.TestCase):
     def test_defaults(self):

@@ -6,6 +6,7 @@ import random
 import shutil
 import tempfile
 import unittest
+from hashlib import md5
 from itertools import count, product
 from pathlib import Path
 
@@ -203,6 +204,15 @@ class Common:
         self.assertEqual(roots.files(self.result)['etc/ant.conf'],
                          (0o600, (self.base / 'etc/ant.conf').read_bytes()))
 
+    def test_configuration_that_the_guest_made_a_link_stays_one(self):
+        self.fork(spec('ant', 0))
+        (self.guest / 'etc/ant.conf').unlink()
+        (self.guest / 'etc/ant.conf').symlink_to('core.conf')
+        self.manager.install(self.base, spec('ant', 2))
+        self.assertEqual(self.merged_versions(), {'ant': '1.10'})
+        self.assertEqual(os.readlink(self.result / 'etc/ant.conf'),
+                         'core.conf')
+
     def test_two_packages_with_one_file_disagree(self):
         self.fork()
         for root, name in ((self.guest, 'exim'), (self.base, 'postfix')):
@@ -249,6 +259,31 @@ class Dpkg(Common, unittest.TestCase):
                 f'{name}-{version}' for name in ('initrd.img', 'vmlinuz')
                 for version in want])
             self.assertNotIn('lacks', self.said('note'))
+
+    def test_ucfs_files_come_with_their_package(self):
+        def install(root, level):
+            self.manager.install(root, spec('ant', level))
+            text = f'default of {level}\n'
+            (root / 'var/lib/ucf/cache').mkdir(parents=True, exist_ok=True)
+            for path, data in zip(paths, (
+                    text, text, 'ant \t /etc/a\n',
+                    f'{md5(text.encode()).hexdigest()}  /etc/a\n')):
+                (root / path).write_text(data)
+
+        paths = ['etc/a', *(f'var/lib/ucf/{name}' for name in (
+            'cache/:etc:a', 'registry', 'hashfile'))]
+        for mine, theirs in (1, 2), (2, 1), (0, 2):
+            self.fork()
+            for root, level in ((self.old, 0), (self.guest, mine),
+                                (self.base, theirs)):
+                install(root, level)
+            if not mine:
+                self.manager.hold(self.guest, 'ant')
+            self.merged_versions()
+            winner = self.base if mine == 1 else self.guest
+            for path in paths:
+                self.assertEqual((self.result / path).read_text(),
+                                 (winner / path).read_text())
 
     def test_an_overridden_mode_outlives_the_guests_version(self):
         self.fork(spec('ant', 0))

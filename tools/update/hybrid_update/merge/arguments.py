@@ -3,7 +3,7 @@
 
 import re
 
-from .lines import Merged, merge_lines
+from .lines import Merged, merge_lines, split
 from .records import Chooser, join_rows, merge_sets, rows
 from .tree import Side, decode
 from .versions import compare_kernels
@@ -73,7 +73,26 @@ def _merge_services(*lines: bytes) -> bytes | None:
 def merge_nsswitch(old: bytes, guest: bytes, base: bytes,
                    prefer: Side) -> Merged:
     """Each module's package adds its service to the lines."""
-    return merge_lines(old, guest, base, prefer, _merge_services)
+    sides = [split(data) for data in (old, guest, base)]
+    was, mine, theirs = ({line.partition(b":")[0]: line for line in lines
+                          if SERVICES.fullmatch(line)} for lines in sides)
+    merged = merge_lines(old, guest, base, prefer, _merge_services)
+    if not merged.clashes:
+        return merged
+    # Or a line for another database, whose place does not matter
+    added = {name: line for name, line in (theirs | mine).items()
+             if name not in was}
+    guest, base = (b"".join(line for line in lines
+                            if line.partition(b":")[0] not in added)
+                   for lines in sides[1:])
+    data, clashes = merge_lines(old, guest, base, prefer, _merge_services)
+    for name in added:
+        if name in mine and name in theirs:
+            added[name] = _merge_services(name + b":\n", mine[name],
+                                          theirs[name]) or b""
+    if clashes or not all(added.values()):
+        return merged
+    return Merged(join_rows(rows(data)) + b"".join(added.values()), [])
 
 
 def merge_environment(old: bytes, guest: bytes, base: bytes,

@@ -15,6 +15,7 @@ from .pairing import SIDES
 from .records import Chooser, Malformed, interleave, rows
 from .system import System
 from .tree import Side, decode, leaf
+from .ucf import Ucf
 from .versions import compare_debian
 
 STATUS, INFO = "/var/lib/dpkg/status", "/var/lib/dpkg/info"
@@ -70,7 +71,7 @@ def _stamps(system: System, keys: list[str]) -> dict[str, dict[str, Stamp]]:
             if (node := system.node(*source))}
 
 
-def _contents(system: System, stanzas: dict[Side, dict[str, Stanza]],
+def _contents(system: System, stanzas: dict[Side, dict[str, Stanza]], ucf: Ucf,
               wanted: list[tuple[Side, str]]) -> list[Contents]:
     info = defaultdict(list)
     for side in Side:
@@ -82,11 +83,14 @@ def _contents(system: System, stanzas: dict[Side, dict[str, Stanza]],
     found = []
     for (side, key), text in zip(wanted, system.read(lists)):
         stanza = stanzas[side][key]
+        more = ucf.shipped[side, stanza["Package"].strip()]
         found.append(Contents(
             [path for path in map(decode, rows(text))
-             if path.startswith("/") and path != "/."] + info[side, key],
+             if path.startswith("/") and path != "/."]
+            + info[side, key] + list(more),
             {path: Stamp("md5", digest) for path, digest in re.findall(
-                r"(?m)^ (/.*) ([0-9a-f]{32})", stanza.get("Conffiles", ""))},
+                r"(?m)^ (/.*) ([0-9a-f]{32})", stanza.get("Conffiles", ""))}
+            | more,
             max((node.mtime for path in info[side, key]
                  if (node := system.node(side, path))), default=0),
             frozenset(each.name for each in _flat(stanza, "Replaces")),
@@ -137,13 +141,15 @@ def _merge(system: System) -> None:
     diversions[None] = Chooser(Side.GUEST).records(
         "", diversions[Side.OLD], diversions[Side.GUEST],
         diversions[Side.BASE])
+    ucf = Ucf(system)
     origins = PackageMerge(
         system, STATUS,
         {side: {key: _package(stanza) for key, stanza in each.items()}
          for side, each in stanzas.items()},
-        compare_debian, _relations, partial(_contents, system, stanzas),
+        compare_debian, _relations, partial(_contents, system, stanzas, ucf),
         "apt-get -f install", diversions,
         frozenset(re.findall("/.*", decode(texts[-1])))).run()
+    ucf.follow({key.partition(":")[0]: side for key, side in origins.items()})
     if all(system.changed(side, STATUS) for side in SIDES):
         records = (_record(key, origins.get(key, Side.BASE), stanzas)
                    for key in interleave(*(list(stanzas[s]) for s in SIDES)))

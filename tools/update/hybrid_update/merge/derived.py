@@ -6,62 +6,41 @@ Failing that, the best version stands in until the guest's next boot.
 """
 
 import re
-from functools import cache, partial
+from functools import cache
 
 from .alternatives import choose_alternative
 from .boot import link_kernel, merge_boot_entry, merge_grub_menu
 from .initrd import graft_initrd
 from .jobs import Job
 from .pairing import SIDES
+from .pam import make_pam
 from .records import Malformed
 from .rules import MERGERS, Recipe, Rule
 from .system import System
-from .tree import Node, Side
+from .tree import Side, content
 from .trees import MAX_TEXT_SIZE
 
 WHY = "derived"
-
-
-def _take_guests(system: System, path: str) -> list[str]:
-    """For a file that its program amends, and that so holds more than inputs.
-    """
-    if system.changed(Side.GUEST, path) and system.node(Side.GUEST, path):
-        system.take(path, Side.GUEST, WHY)
-    return []
-
-
 # Each amends the result, and returns what it found that the sides disagree on
 MAKERS = {"grub-menu": merge_grub_menu, "boot-entry": merge_boot_entry,
           "kernel-link": link_kernel, "alternatives": choose_alternative,
-          "initrd": graft_initrd, "guest": _take_guests}
-
-
-def _content(node: Node | None) -> object:
-    return (node.kind, node.content) if node and not node.is_dir else None
+          "initrd": graft_initrd, "pam": make_pam}
 
 
 def _filled(text: str, names: tuple[str, ...]) -> str:
     return re.sub(r"\$([1-9])", lambda m: names[int(m[1]) - 1], text)
 
 
-def _stale_sides(system: System, inputs: tuple[str, ...]) -> set[Side]:
-    paths = {path for glob in inputs for side in SIDES
-             for path in system.changed(side, glob)}
-    return {side for side in SIDES if any(
-        _content(system.node(side, path)) != _content(system.result(path))
-        for path in paths)}
-
-
 def side_with_inputs(system: System, inputs: tuple[str, ...]) -> Side | None:
     """The one side that has them as the result does."""
-    stale = _stale_sides(system, inputs)
+    stale = system.stale_sides(inputs)
     return stale.pop().other if len(stale) == 1 else None
 
 
 class _Remaker:
     def __init__(self, system: System) -> None:
         self.system = system
-        self._stale_sides = cache(partial(_stale_sides, system))
+        self._stale_sides = cache(system.stale_sides)
 
     def remake(self, path: str, recipe: Recipe,
                names: tuple[str, ...]) -> bool:
@@ -77,15 +56,17 @@ class _Remaker:
         stale = self._stale_sides(inputs)
         changers = [side for side in SIDES if system.changed(side, path)]
         winner = self._best(path, subject, changers, stale)
+        mine = system.node(Side.GUEST, path)
+        if recipe.merge == "guest" and Side.GUEST in changers and mine:
+            winner = Side.GUEST
         # No input that we know explains it; perhaps it was edited
         unexplained = (
             winner is Side.BASE and Side.GUEST in changers
             and not any(system.changed(Side.GUEST, glob) for glob in inputs))
-        mine = system.node(Side.GUEST, path)
         if changers != [winner]:
             system.take(path, winner, WHY)
         if (unexplained and mine and mine.is_file and not recipe.merge
-                and _content(mine) != _content(system.result(path))):
+                and content(mine) != content(system.result(path))):
             system.keep(path, Side.GUEST, "made anew, though it may be edited")
         # Unlike text, an initrd is not worth making if one is right as it is
         if recipe.merge and (recipe.merge != "initrd" or winner in stale) and (
@@ -100,8 +81,8 @@ class _Remaker:
 
         def merit(side: Side) -> tuple[bool, ...]:
             # An initrd is of no use with another build of its kernel
-            fits = not subject or _content(
-                system.node(side, subject)) == _content(system.result(subject))
+            fits = not subject or content(
+                system.node(side, subject)) == content(system.result(subject))
             # What only the guest changed, it may have changed by hand
             return (fits, changers == [side] == [Side.GUEST],
                     side not in stale, side in changers,
@@ -112,13 +93,14 @@ class _Remaker:
     def _merge(self, path: str, method: str) -> list[str]:
         system = self.system
         nodes = [system.node(side, path) for side in Side]
-        if any(node and node.is_text and node.size > MAX_TEXT_SIZE
-               for node in nodes):
+        if method == "guest" or any(
+                node and node.is_text and node.size > MAX_TEXT_SIZE
+                for node in nodes):
             return []
         try:
             if method in MAKERS:
                 return MAKERS[method](system, path)
-            if len(set(map(_content, nodes))) < 3 or not all(
+            if len(set(map(content, nodes))) < 3 or not all(
                     node and node.is_text for node in nodes[1:]):
                 return []
             old, guest, base = system.read([(side, path) for side in Side])

@@ -345,7 +345,9 @@ class PackageMerge:
                     if shipped[side] and not system.node(side, path):
                         part.merge.settle(inner, side)
             elif len(unedited) == 1 and (
-                    not system.node(unedited[0].other, path)
+                    # Deleted, or made a link, as authselect does
+                    not (node := system.node(unedited[0].other, path))
+                    or not node.is_file
                     or self._edited_a_newer_one(unedited[0].other, path)):
                 part.merge.settle(inner, unedited[0].other)
 

@@ -96,6 +96,17 @@ def merge_union(old: bytes, guest: bytes, base: bytes, prefer: Side) -> Merged:
                   [])
 
 
+def merge_choice_and_list(old: bytes, guest: bytes, base: bytes,
+                          prefer: Side) -> Merged:
+    """As in authselect.conf: a profile, and then a line for each feature."""
+    chooser = Chooser(prefer)
+    was, mine, theirs = ([row for row in rows(data) if row[:1] not in b"#"]
+                         for data in (old, guest, base))
+    head = chooser.pick("the profile", was[:1], mine[:1], theirs[:1])
+    return Merged(join_rows(head + merge_sets(was[1:], mine[1:], theirs[1:])),
+                  chooser.clashes)
+
+
 def merge_certificates(old: bytes, guest: bytes, base: bytes,
                        prefer: Side) -> Merged:
     """For bundles in PEM: a list of blocks, each with the text before it."""

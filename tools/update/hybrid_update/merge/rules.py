@@ -11,7 +11,7 @@ from ..errors import UpdateError
 from . import accounts, arguments, dpkg
 from .lines import Merged, merge_lines
 from .mounts import Mounts
-from .records import merge_certificates, merge_union
+from .records import merge_certificates, merge_choice_and_list, merge_union
 from .tree import Side, decode
 
 MERGERS: dict[str, Callable[[bytes, bytes, bytes, Side], Merged]] = {
@@ -20,6 +20,7 @@ MERGERS: dict[str, Callable[[bytes, bytes, bytes, Side], Merged]] = {
     "certificates": merge_certificates,
     "arguments": arguments.merge_arguments,
     "nsswitch": arguments.merge_nsswitch,
+    "authselect": merge_choice_and_list,
     "grubenv": arguments.merge_environment,
     "passwd": accounts.merge_passwd,
     "shadow": accounts.merge_shadow,
@@ -38,7 +39,7 @@ ACTIONS = ("guest", "base", "newer", "drop", "conflict", "derived", "ldconfig",
 # What may follow "derived", and the ways in which derived.py can make a file
 CLAUSES = ("of", "from", "merge", "run", "run-first")
 METHODS = ("grub-menu", "boot-entry", "kernel-link", "alternatives",
-           "initrd", "guest", *MERGERS)
+           "initrd", "pam", "guest", *MERGERS)
 WILDCARDS = {"/**/": "/(?:.*/)?", "**": ".*", "*": "([^/]*)", "?": "[^/]"}
 
 

@@ -17,10 +17,12 @@ from typing import Any, TypeVar, cast
 
 from .attributes import merge_attributes
 from .mounts import is_under
+from .pairing import SIDES
 from .plan import Entry, Reader, Source, Step
 from .records import Chooser
 from .rules import Rule, literal_start, translate
-from .tree import BaseChange, Changes, Node, Side, leaf, meaning, parent
+from .tree import (BaseChange, Changes, Node, Side, content, leaf, meaning,
+                   parent)
 from .trees import Policy, TreeMerge
 
 MAX_LINK_DEPTH = 8
@@ -135,6 +137,14 @@ class System:
                      bisect_left(paths, start + "\U0010ffff")]
         return near and list(filter(
             re.compile(translate(glob), re.S).fullmatch, near))
+
+    def stale_sides(self, inputs: tuple[str, ...]) -> set[Side]:
+        """Those that do not have the matching files as the result does."""
+        paths = {path for glob in inputs for side in SIDES
+                 for path in self.changed(side, glob)}
+        return {side for side in SIDES if any(
+            content(self.node(side, path)) != content(self.result(path))
+            for path in paths)}
 
     def read(self, sources: list[Source]) -> list[bytes]:
         """What is not a regular file is empty."""

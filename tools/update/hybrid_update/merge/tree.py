@@ -72,6 +72,11 @@ class Node(NamedTuple):
         return self.is_file and self.content.startswith("t")
 
 
+def content(node: Node | None) -> object:
+    """What a program finds in it; a folder counts as nothing."""
+    return (node.kind, node.content) if node and not node.is_dir else None
+
+
 def meaning(node: Node | None) -> object:
     """What two sides can disagree about.  Times never conflict."""
     return node and (node.kind, node.content, node.mode, node.uid, node.gid,
