@@ -102,6 +102,7 @@ class Spec(NamedTuple):
     files: dict                 # those in /etc are configuration
     needs: str = ''
     replaces: str = ''
+    tags: tuple = ()            # more lines for RPM's preamble
 
 
 class Manager:
@@ -180,7 +181,7 @@ class Rpm(Manager):
             f'Name: {spec.name}', f'Version: {version}', 'Release: 1',
             f'Epoch: {epoch}' if epoch else '', 'Summary: t', 'License: MIT',
             f'Requires: {needs}' if needs else '', 'BuildArch: noarch',
-            'AutoReqProv: no', '%description', 't', '%install',
+            'AutoReqProv: no', *spec.tags, '%description', 't', '%install',
             f'cp -a {top}/. %{{buildroot}}', '%files',
             *(f'%dir {folder}' for folder in folders),
             *('%config(noreplace) ' * path.startswith('/etc/')

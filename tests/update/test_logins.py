@@ -31,8 +31,9 @@ def session(name, default):
 PROFILES = {
     'unix': primary('unix', 256) + 'Session-Type: Additional\nSession:\n'
                                    '\trequired\tpam_unix.so\n',
-    'sss': primary('sss', 128) + 'Account-Type: Additional\nAccount:\n'
-           '\t[success=end]\tpam_localuser.so\n\trequired\tpam_sss.so\n',
+    'sss': primary('sss', 128) + (
+        'Account-Type: Additional\nAccount:\n'
+        '\t[success=end]\tpam_localuser.so\n\trequired\tpam_sss.so\n'),
     'krb5': primary('krb5', 704),
     'ldap': primary('ldap', 128, 'Conflicts: winbind\n'),
     'winbind': primary('winbind', 192),

@@ -10,8 +10,10 @@ from pathlib import Path
 from hybrid_update.errors import UpdateError
 from hybrid_update.fleet import reporting
 from hybrid_update.merge.accounts import Renumbering, id_clashes
+from hybrid_update.merge.depends import Relations, broken_relations
 from hybrid_update.merge.versions import compare_debian
 from hybrid_update.merge.records import Malformed
+from hybrid_update.merge.rich import parse_rich
 from hybrid_update.merge.rules import MERGERS, Rules, parse_rules
 from hybrid_update.merge.tree import Side
 from hybrid_update.report import Report
@@ -93,6 +95,16 @@ class Mangled(unittest.TestCase):
             else:
                 self.assertIn(Rules(rules).action('/etc/x/ab'),
                               ('guest', 'drop', 'lines'))
+
+    def test_rich_dependencies_are_judged_or_passed_over(self):
+        verdicts = set()
+        for _, text, _, _ in versions(b'((a >= 1 with b(c)) if d else (e))'):
+            if term := parse_rich(text.decode('latin-1')):
+                verdicts.add(bool(broken_relations([Relations(
+                    'p', [('e', None)], [], [], [('', term, True)])],
+                    compare_debian)))
+        self.assertEqual(verdicts, {False, True})
+        self.assertIsNone(parse_rich('(' * 9999))
 
     def test_numbers_of_any_length_compare(self):
         self.assertEqual(compare_debian('9' * 5000, '01' + '0' * 5000), -1)

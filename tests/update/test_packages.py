@@ -3,6 +3,7 @@
 
 import os
 import random
+import re
 import shutil
 import tempfile
 import unittest
@@ -181,7 +182,32 @@ class Common:
         kept, = (step.kept for step in self.steps if step.kept)
         self.assertEqual((self.result / kept[1:]).read_text(), 'patched')
 
-    def test_so_is_a_replacement_that_is_older_than_the_package(self):
+    def test_an_upgrade_on_one_side_overwrites_the_others_edit_too(self):
+        text, plugin = 'usr/share/ant/text', 'usr/lib/ant-0/plugin'
+        # The first would merge as text; the others would conflict
+        for paths, swap in product(([text], ['usr/bin/ant', plugin]), (1, -1)):
+            self.fork(spec('ant', 0))
+            editor, upgrader = (self.guest, self.base)[::swap]
+            for path in paths:
+                (editor / path).write_text('edited\n1.9\n')
+            self.manager.install(upgrader, spec('ant', 2))
+            self.assertEqual(self.merged_versions(), {'ant': '1.10'})
+            self.assertEqual(roots.files(self.result), roots.files(upgrader))
+            self.assertEqual(
+                {step.path[1:]: (self.result / step.kept[1:]).read_text()
+                 for step in self.steps if step.kept},
+                dict.fromkeys(paths, 'edited\n1.9\n'))
+
+    def test_an_edit_stays_if_the_upgrade_did_not_change_that_file(self):
+        self.fork(spec('ant', 0))
+        (self.guest / 'usr/share/ant/same').write_text('edited')
+        (self.guest / 'usr/bin/ant').unlink()
+        self.manager.install(self.base, spec('ant', 2))
+        self.assertEqual(self.merge(), [])
+        self.assertEqual([(self.result / path).read_text() for path in (
+            'usr/share/ant/same', 'usr/bin/ant')], ['edited', '\0ant 1.10'])
+
+    def test_a_replacement_that_is_older_than_the_package_is_kept(self):
         self.fork(spec('ant', 0))
         self.manager.install(self.guest, spec('ant', 1))
         self.manager.install(self.base, spec('ant', 2))
@@ -259,6 +285,32 @@ class Dpkg(Common, unittest.TestCase):
                 f'{name}-{version}' for name in ('initrd.img', 'vmlinuz')
                 for version in want])
             self.assertNotIn('lacks', self.said('note'))
+
+    def test_no_kernel_comes_without_the_package_that_brings_it(self):
+        def kernel(version):
+            name = f'linux-image-{version}'
+            return [Spec(name, version, {f'/boot/vmlinuz-{version}': '\0'}),
+                    Spec('linux-image-generic', version, {}, name),
+                    Spec('linux-generic', version, {},
+                         f'linux-image-generic (= {version})')]
+
+        for removed, want in ((['generic', 'image-generic'], '6.1'),
+                              (['generic'], '6.2')):
+            self.fork(*kernel('6.1'))
+            for name in removed:
+                self.manager.remove(self.guest, f'linux-{name}')
+            self.manager.install(self.base, *kernel('6.2'))
+            self.manager.remove(self.base, 'linux-image-6.1')
+            for root, version in (self.old, '6.1'), (self.guest, '6.1'), (
+                    self.base, '6.2'):
+                (root / f'boot/initrd.img-{version}').write_text('\0')
+                (root / 'vmlinuz').symlink_to(f'boot/vmlinuz-{version}')
+            self.assertEqual({*self.merged_versions().values()}, {want})
+            self.assertEqual(sorted(os.listdir(self.result / 'boot')),
+                             [f'initrd.img-{want}', f'vmlinuz-{want}'])
+            self.assertTrue((self.result / 'vmlinuz').exists())
+            self.assertEqual('6.2 is left out' in self.said('note'),
+                             want == '6.1')
 
     def test_ucfs_files_come_with_their_package(self):
         def install(root, level):
@@ -362,6 +414,59 @@ class Rpm(Common, unittest.TestCase):
             {path.name for path in (self.result / 'boot').rglob('*')},
             {'vmlinuz-5', 'loader', 'entries', '5.conf'})
         self.assertIn('kernel-6-1.noarch is left out', self.said('note'))
+
+    def test_a_removed_part_of_the_kernel_stays_away_and_the_rest_comes(self):
+        def kernel(version):
+            tags = ('Provides: installonlypkg(kernel)',)
+            return [Spec(name, version, {f'/usr/lib/{name}-{version}': '\0'},
+                         needs, tags=tags) for name, needs in (
+                ('kernel-core', ''), ('kernel', f'kernel-core = {version}'))]
+
+        self.fork(*kernel('7'))
+        self.manager.remove(self.guest, 'kernel')
+        self.manager.install(self.base, *kernel('8'))
+        self.assertEqual(self.merged_versions(), {'kernel-core': '8'})
+
+    def test_a_repository_of_the_base_holds_what_it_excludes(self):
+        self.fork(*(spec(name, 0) for name in NAMES))
+        self.manager.install(self.base, *(spec(name, 2) for name in NAMES))
+        for root in self.old, self.guest, self.base:
+            (root / 'etc/yum.repos.d').mkdir()
+            (root / 'etc/yum.repos.d/os.repo').write_text('[os]\n[more]\n')
+        (self.guest / 'etc/yum.repos.d/os.repo').write_text(
+            '[os]\nexcludepkgs = x,an*\n# eel\n  bee\nenabled=1\n'
+            '[more]\nexclude=cat\nenabled=0\n[own]\nexclude=dog\n')
+        self.assertEqual({name for name, version in self.merged_versions(
+            ).items() if version == '1.9'}, {'ant', 'bee'})
+
+    def test_obsoletes_and_rich_dependencies_break_as_rpm_says(self):
+        def package(name, *tags, version='1'):
+            return Spec(name, version, {f'/usr/lib/{name}': ''}, tags=tags)
+
+        needs = ['(lib < 2 or none)', '(no or so(x)(64bit))', '(none if new)',
+                 '(core if new else none)', '(lib >= 1 with lib < 2)',
+                 '(so(x)(64bit) without lib = 2)', '(none if absent)',
+                 '(core and (/usr/lib/gone or none))', '(/usr/lib/lib or no)']
+        conflicts = ['(new and core)', '(new unless core)',
+                     '(new unless none)']
+        self.fork(package('lib', 'Provides: so(x)(64bit)'), package('gone'))
+        self.manager.install(self.guest, package('older'), package('newer'),
+                             package('app', 'Provides: virtual', *(
+                                 f'Requires: {each}' for each in needs), *(
+                                 f'Conflicts: {each}' for each in conflicts)))
+        self.manager.remove(self.base, 'gone')
+        self.manager.install(
+            self.base, package('lib', 'Provides: so(x)(64bit)', version='2'),
+            package('new', 'Obsoletes: older < 2, newer < 1, virtual'))
+        self.merged_versions()
+        verdict = self.manager.rpm(self.result, '-V', '--nofiles', 'app',
+                                   check=False)
+        broken = {each for each in needs + conflicts if each in verdict}
+        self.assertEqual(len(broken), 7, verdict)
+        self.assertEqual({each for each in needs + conflicts
+                          if each in self.said('note')}, broken)
+        self.assertEqual(re.findall(r'(\w+) is obsoleted by new',
+                                    self.said('note')), ['older'])
 
     def test_a_database_that_cannot_be_read_is_a_conflict(self):
         self.fork(spec('ant', 0))

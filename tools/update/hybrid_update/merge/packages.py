@@ -14,8 +14,8 @@ from typing import NamedTuple
 
 from .depends import Compare, Relations, broken_relations, fits
 from .pairing import SIDES
-from .system import System
-from .tree import Node, Side, leaf, state
+from .system import Part, System
+from .tree import Node, Side, content, leaf, state
 
 # These rules are a user's word on a path, and outrank its package
 OUTRANKING_RULES = ("guest", "base", "conflict")
@@ -83,7 +83,17 @@ def is_needed(system: System, *globs: str) -> bool:
     changers = sum(any(system.changed(side, glob) for glob in globs)
                    for side in SIDES)
     return changers == 2 or changers == 1 and any(
-        part.merge.has_conflicts for part in system.parts)
+        part.merge.has_conflicts or any(
+            _is_disputed(part, path)
+            and not part.policy.rules.mounts.shown(path).startswith("/etc/")
+            for path in part.merge.steps) for part in system.parts)
+
+
+def _is_disputed(part: Part, path: str) -> bool:
+    """Both sides changed it, and no rule says what then."""
+    step = part.merge.steps.get(path)
+    return bool(step and step.action in ("conflict", "settle", "merge")
+                and part.policy.rules.action(path) == "lines")
 
 
 @dataclass
@@ -114,6 +124,7 @@ class PackageMerge:
         for key in sorted(self._contested):
             self.origins[key] = self._winner(key)
         self._honour_holds()
+        self._honour_removals()
         self._settle_files()
         self._name_broken()
         return self.origins
@@ -185,6 +196,34 @@ class PackageMerge:
             self.system.tell("note", self.path, f"{key} is left out: the "
                              "guest holds an older version")
 
+    def _honour_removals(self) -> None:
+        """Without the package that stands for the newest kernel, none comes.
+        """
+        old, guest, base = (
+            {key: each.name for key, each in self.databases[side].items()
+             if each.is_kernel and each.installed} for side in Side)
+        shared = {*old.values()} & {*base.values()}
+        removed = shared - {*guest.values()}
+        if not removed:
+            return
+
+        def brought(side: Side, kernels: dict[str, str]) -> set[str]:
+            """What only the removed packages need there."""
+            gone, kept = ({key for key in kernels if kernels[key] in names}
+                          for names in (removed, shared - removed))
+            return (self._with_kernels(side, gone, set())
+                    - self._with_kernels(side, kept, gone))
+
+        for key in sorted(brought(Side.BASE, base) - old.keys()
+                          - guest.keys()):
+            self.origins[key] = Side.GUEST
+            self.system.tell("note", self.path, f"{key} is left out: the "
+                             "guest removed the package that brings it")
+        # The base may have dropped the kernel that the guest must go on with
+        for key in brought(Side.OLD, old) & guest.keys() - base.keys():
+            self._changed[Side.GUEST].add(key)
+            self.origins[key] = Side.GUEST
+
     def _place(self, side: Side | None, name: str, path: str,
                tree: Side) -> str:
         diversion = self.diversions.get(side, {}).get(path)
@@ -249,6 +288,8 @@ class PackageMerge:
                 if (state(old) not in (state(guest), state(base)) or any(
                         self._lost(side, path) for side in SIDES)):
                     configs.append(path)
+            elif editor := self._editor(path):
+                self._overwrite(path, editor)
             elif owner:
                 self._take_back(path, owner.side.other)
             elif path not in self._claims:
@@ -258,9 +299,33 @@ class PackageMerge:
         self._check_doubtful()
         self._settle_configs(configs)
 
-    def _keep_edited(self, path: str, key: str) -> None:
-        self.system.keep(path, Side.GUEST, "edited, and replaced by the "
-                         f"base's version of {key}")
+    def _editor(self, path: str) -> Side | None:
+        """The side that edited a file which the other's package changed."""
+        part, inner = self.system.find(path)
+        old, *nodes = (part.node(side, inner) for side in Side)
+        editors = [side for side in SIDES if path not in self._touched[side]]
+        if (len(editors) == 1 and not self._lost(editors[0].other, path)
+                and _is_disputed(part, inner) and old
+                and path not in self.diversions.get(None, {})
+                and not any(node and node.is_dir for node in (old, *nodes))
+                and len(set(map(content, (old, *nodes)))) == len(Side)):
+            return editors[0]
+        return None
+
+    def _overwrite(self, path: str, editor: Side) -> None:
+        """As the package manager would, but the edit is not lost."""
+        claim = self._touched[editor.other][path]
+        self.system.take(path, editor.other, f"package {claim.key}")
+        if node := self.system.node(editor, path):
+            if (editor is Side.GUEST and node.is_file
+                    and claim.listed in self.overridden):
+                self.system.copy_access(path, editor, path)
+            self._keep_edited(path, claim.key, editor)
+
+    def _keep_edited(self, path: str, key: str,
+                     editor: Side = Side.GUEST) -> None:
+        self.system.keep(path, editor, "edited, and replaced by the "
+                         f"{editor.other.value}'s version of {key}")
 
     def _check_doubtful(self) -> None:
         """In batches, which bound the memory."""

@@ -181,10 +181,10 @@ def make_pam(system: System, path: str) -> list[str]:
                     else system.preferred, WHY)
         return ["both changed it, and it cannot be merged as text"] * (
             len({meaning(system.node(side, path)) for side in changers}) - 1)
-    for each in made:
-        if (each == path or system.rule(each).recipe
-                and not any(system.changed(side, each) for side in SIDES)
-                and system.result(each)
-                ) and system.result_text(each) != made[each].data:
+    others = [each for each in made
+              if system.rule(each).recipe and system.result(each)
+              and not any(system.changed(side, each) for side in SIDES)]
+    for each in (path, *others):
+        if system.result_text(each) != made[each].data:
             system.write(each, made[each].data, WHY)
     return made[path].clashes

@@ -14,11 +14,13 @@ from fnmatch import fnmatchcase
 from functools import cached_property, partial
 from typing import Protocol, cast
 
+from . import dnf
 from .depends import Relation, Relations
 from .packages import (Contents, Database, Package, PackageMerge, Stamp,
                        is_needed)
 from .pairing import SIDES
 from .records import Malformed
+from .rich import names_in, parse_rich
 from .system import System
 from .tree import Side, decode
 from .versions import compare_rpm
@@ -26,12 +28,6 @@ from .versions import compare_rpm
 FOLDERS = ("/usr/lib/sysimage/rpm", "/var/lib/rpm")
 DATABASE = "rpmdb.sqlite"
 FILES = (DATABASE, f"{DATABASE}-wal", f"{DATABASE}-shm")
-# Where a guest says which packages it holds, and how a name shows there
-HOLDS = {
-    "/etc/dnf/plugins/versionlock.list": r"(?m)^([^#!\s]\S*)-\d+:",
-    "/etc/dnf/versionlock.toml": r'(?m)^name *= *"(.*)"',
-    "/etc/dnf/dnf.conf": r"(?m)^exclude(?:pkgs)? *=(.*)",
-}
 
 MAGIC = bytes.fromhex("8eade80100000000")
 INTRO, INDEX_ENTRY = struct.Struct(">8sII"), struct.Struct(">IIII")
@@ -41,8 +37,9 @@ NAME, VERSION, RELEASE, EPOCH, INSTALL_TIME, ARCH = (
 FILE_TIMES, FILE_DIGESTS, FILE_FLAGS, DIGEST_ALGORITHM = 1034, 1035, 1037, 5011
 DIR_INDEXES, BASE_NAMES, DIR_NAMES = 1116, 1117, 1118
 # The tags of names, flags and versions
-PROVIDES, REQUIRES, CONFLICTS = (
-    (1047, 1112, 1113), (1049, 1048, 1050), (1054, 1053, 1055))
+PROVIDES, REQUIRES = (1047, 1112, 1113), (1049, 1048, 1050)
+CONFLICTS, OBSOLETES = (1054, 1053, 1055), (1090, 1114, 1115)
+KEYS = "gpg-pubkey"
 CONFIG, GHOST = 0x1, 0x40
 # Ghosts of a kernel that are mere copies of its files
 KERNEL_COPY = re.compile(r"/boot/(?!initramfs)[^/]+")
@@ -113,7 +110,7 @@ class Header:
     @property
     def stays_beside_others(self) -> bool:
         """Kernels and keys are installed, and never upgraded."""
-        return self.names[0] in ("gpg-pubkey", "kernel") or any(
+        return self.names[0] in (KEYS, "kernel") or any(
             name.startswith("installonlypkg(")
             for name in self.strings(PROVIDES[0]))
 
@@ -144,17 +141,8 @@ def _databases(headers: dict[Side, list[Header]],
     return {side: {key(header): Package(
         header.names[0], header.version, header,
         held=any(fnmatchcase(header.names[0], glob) for glob in holds[side]),
-        is_kernel=header.stays_beside_others)
+        is_kernel=header.stays_beside_others and header.names[0] != KEYS)
         for header in each} for side, each in headers.items()}
-
-
-def _holds(system: System) -> dict[Side, list[str]]:
-    sources = [(side, path) for side in Side for path in HOLDS]
-    holds: dict[Side, list[str]] = {side: [] for side in Side}
-    for (side, path), text in zip(sources, system.read(sources)):
-        holds[side] += " ".join(re.findall(HOLDS[path], decode(text))
-                                ).replace(",", " ").split()
-    return holds
 
 
 def _relations(needed_files: set[str], package: Package) -> Relations:
@@ -167,7 +155,11 @@ def _relations(needed_files: set[str], package: Package) -> Relations:
         [(f"{each.name} {each.version}".strip(), [each])
          for each in header.relations(REQUIRES)
          if not each.name.startswith(("rpmlib(", "("))],
-        header.relations(CONFLICTS))
+        header.relations(CONFLICTS),
+        [(text, term, tags is REQUIRES) for tags in (REQUIRES, CONFLICTS)
+         for text in header.strings(tags[0])
+         if text.startswith("(") and (term := parse_rich(text))],
+        header.relations(OBSOLETES), package.version)
 
 
 def _contents(databases: dict[Side, Database],
@@ -199,7 +191,7 @@ def merge_database(system: System, tools: Tools) -> None:
         path = f"{folder}/{DATABASE}"
         if (all((node := system.node(side, path)) and node.is_file
                 for side in Side) and system.rule(path).action == "rpm"
-                and is_needed(system, f"{path}*", *HOLDS)):
+                and is_needed(system, f"{path}*", *dnf.FILES)):
             try:
                 _merge(system, tools, folder)
             except Malformed as error:
@@ -218,13 +210,13 @@ def _merge(system: System, tools: Tools, folder: str) -> None:
     databases = _databases(
         {side: list(parse_headers(tools.export(_files(system, side, folder),
                                                side is not Side.GUEST)))
-         for side in Side}, _holds(system))
+         for side in Side}, dnf.holds(system))
     headers = {side: {key: cast(Header, package.record)
                       for key, package in each.items()}
                for side, each in databases.items()}
     needed_files = {name for each in headers.values() for header in
-                    each.values() for name in header.strings(REQUIRES[0])
-                    if name.startswith("/")}
+                    each.values() for text in header.strings(REQUIRES[0])
+                    for name in names_in(text) if name.startswith("/")}
     origins = PackageMerge(
         system, f"{folder}/{DATABASE}", databases, compare_rpm,
         partial(_relations, needed_files), partial(_contents, databases),
