@@ -12,12 +12,13 @@
  *     main page   |................vvvvvvvv........|
  *
  * A block keeps its place until it is discarded, and is overwritten there.
+ * The journal lies above all of this, and lookups here do not see it.
  */
 
 #ifndef HYBRID_EXTENTS_H
 #define HYBRID_EXTENTS_H
 
-#include "hybrid/log.h"
+#include "hybrid/journal.h"
 
 #define HYBRID_MAX_SMALL_PAGES  16
 #define HYBRID_EXTENT_WORDS     (HYBRID_EXTENT_BLOCKS / 64)
@@ -72,6 +73,7 @@ typedef struct HybridExtents {
     uint64_t parts_size;    /* in a savepoint */
     HybridSpan stream;      /* the latest run of adjacent placements */
     bool main_pages_only;   /* there is room for one for every extent */
+    HybridJournal journal;
 } HybridExtents;
 
 extern const HybridTableOps hybrid_extents_ops;
@@ -115,6 +117,9 @@ void hybrid_extents_settle(HybridExtents *map, HybridSpan span, bool written);
 /* Makes the master block at @offset the main page, unless there is one. */
 bool hybrid_extents_give_main(HybridExtents *map, uint64_t index,
                               uint64_t offset);
+
+/* Takes @master over from the journal; no write to the extent is in flight. */
+void hybrid_extents_adopt(HybridExtents *map, uint64_t index, uint32_t master);
 
 /* Makes blocks absent or zero; with @release, pages left empty are retired. */
 void hybrid_extents_clear(HybridExtents *map, HybridSpan span,

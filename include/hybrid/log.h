@@ -54,6 +54,7 @@ enum {
     HYBRID_RECORD_EXTENT_PARTS,
     HYBRID_RECORD_SLOTS,
     HYBRID_RECORD_SAVEPOINT,
+    HYBRID_RECORD_JOURNAL,
 };
 
 /* A section is a blob.  Its id has a type on top, and an index below. */
@@ -66,6 +67,7 @@ enum {
     HYBRID_SECTION_BITMAP,
     HYBRID_SECTION_BOOT_HISTORY,
     HYBRID_SECTION_LAST_USE,
+    HYBRID_SECTION_POINT,
     HYBRID_SECTION_HOME_MARK = 16,
     HYBRID_SECTION_LAST_RUN = 24,
 };

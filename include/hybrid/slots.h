@@ -34,6 +34,11 @@ typedef struct HybridSlot {
     uint64_t damaged:1;     /* dirty, and failed its checksum */
 
     uint64_t listed:1;      /* in memory only: among the changed ones */
+
+    /* In memory only; see hybrid_slot_is_owed(). */
+    uint64_t parity:1;      /* of the epoch in which it became dirty */
+    uint64_t kept:1;        /* it was owed when it ceased to be dirty */
+
     uint64_t heat:16;       /* the policy's own */
     uint32_t checksum;
     uint32_t next;
@@ -59,6 +64,14 @@ typedef struct HybridSlots {
 
     /* The commit that last turned a dirty slot into a clean one */
     uint64_t cleaned_ticket;
+
+    /* What was dirty when the last epoch ended is owed to it. */
+    bool parity;
+    bool debt_lost;         /* an owed slot has been removed */
+    uint64_t owed;
+    HybridRangeMap dirtied; /* 1 for groups of slots that may have dirty ones */
+    HybridRangeMap owing;   /* the same, as it was then */
+    uint32_t last_dirtied;  /* a group, plus 1 */
 } HybridSlots;
 
 extern const HybridTableOps hybrid_slots_ops;
@@ -77,6 +90,22 @@ static inline bool hybrid_slot_is_current(const HybridSlot *slot)
 {
     return slot->state > HYBRID_SLOT_OLD;
 }
+
+static inline bool hybrid_slot_is_owed(const HybridSlots *map,
+                                       const HybridSlot *slot)
+{
+    return slot->kept ||
+           (slot->state == HYBRID_SLOT_DIRTY && slot->parity != map->parity);
+}
+
+/* Makes every dirty slot owed, in constant time.  None is so far. */
+void hybrid_slots_end_epoch(HybridSlots *map);
+
+/* The first from @slot on that is owed, or 0.  None before @slot is. */
+uint32_t hybrid_slots_next_owed(const HybridSlots *map, uint32_t slot);
+
+/* If it is still dirty, it is so in the open epoch. */
+void hybrid_slots_pay(HybridSlots *map, uint32_t slot);
 
 /* The slot that holds what the guest reads at @block. */
 uint32_t hybrid_slots_find(const HybridSlots *map, uint64_t block);

@@ -28,6 +28,7 @@ typedef struct HybridSpace {
     unsigned master_bits;
     uint32_t limit;         /* master blocks that the file may have */
     uint32_t reserve;       /* free master blocks that only the log may take */
+    uint32_t journal_room;  /* and those that only the journal may */
     uint32_t used;
     uint32_t end;           /* none from here on is in use */
     uint64_t used_bytes;

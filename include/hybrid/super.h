@@ -28,10 +28,16 @@
 
 /* Incompatible features */
 #define HYBRID_FEATURE_SEALED       (1ull << 0)
-#define HYBRID_KNOWN_INCOMPATIBLE   HYBRID_FEATURE_SEALED
+#define HYBRID_FEATURE_JOURNAL      (1ull << 1)
+#define HYBRID_KNOWN_INCOMPATIBLE   (HYBRID_FEATURE_SEALED | \
+                                     HYBRID_FEATURE_JOURNAL)
+/* Compatible features */
+#define HYBRID_FEATURE_EPOCHS       (1ull << 0)
 /* Auto-clear features */
 #define HYBRID_FEATURE_BITMAPS      (1ull << 0)
-#define HYBRID_KNOWN_AUTOCLEAR      HYBRID_FEATURE_BITMAPS
+#define HYBRID_FEATURE_POINT        (1ull << 1)
+#define HYBRID_KNOWN_AUTOCLEAR      (HYBRID_FEATURE_BITMAPS | \
+                                     HYBRID_FEATURE_POINT)
 
 enum {
     HYBRID_ROLE_HOME,

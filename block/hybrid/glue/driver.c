@@ -147,7 +147,7 @@ static BlockDriver bdrv_hybrid = {
     .bdrv_co_pwritev_compressed_part = hybrid_co_pwritev_compressed_part,
     .bdrv_co_pwrite_zeroes          = hybrid_co_pwrite_zeroes,
     .bdrv_co_pdiscard               = hybrid_co_pdiscard,
-    .bdrv_co_flush                  = hybrid_co_flush,
+    .bdrv_co_flush                  = hybrid_co_flush_node,
     .bdrv_co_block_status           = hybrid_co_block_status,
 
     .bdrv_co_check                  = hybrid_co_check,

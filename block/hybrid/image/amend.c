@@ -28,6 +28,10 @@ QemuOptsList hybrid_amend_opts = {
             .type = QEMU_OPT_STRING,
             .help = "Where writes go first (writeback, writethrough)",
         }, {
+            .name = "epochs",
+            .type = QEMU_OPT_BOOL,
+            .help = "Keep a recent state of the disk in the image file alone",
+        }, {
             .name = "delete_removed",
             .type = QEMU_OPT_BOOL,
             .help = "Delete the files of tiers that are removed or replaced",
@@ -59,7 +63,8 @@ static bool GRAPH_UNLOCKED await_switch(Amendment *a, Error **errp)
         WITH_QEMU_LOCK_GUARD(s->lock) {
             const char *problem = hybrid_stuck_error(s);
 
-            if (hybrid_is_writing(s) && !hybrid_changes_are_awaited(s->stack)) {
+            if (hybrid_is_writing(s) && !hybrid_changes_are_awaited(s->stack) &&
+                !hybrid_is_emptying_journal(s->stack)) {
                 return true;
             }
             if (problem || !hybrid_is_writing(s)) {
@@ -148,6 +153,34 @@ co_amend_codec(HybridImage *s, void *opaque, Error **errp)
                                                 HYBRID_CODEC_ZSTD, errp);
 }
 
+static int coroutine_fn GRAPH_RDLOCK
+co_toggle_epochs(HybridImage *s, void *opaque, Error **errp)
+{
+    WITH_QEMU_LOCK_GUARD(s->lock) {
+        s->home->super.compatible ^= HYBRID_FEATURE_EPOCHS;
+    }
+    return hybrid_co_renew_roles(s, errp);
+}
+
+/* Either way, home ends up complete and without a journal. */
+static bool GRAPH_UNLOCKED amend_epochs(Amendment *a, Error **errp)
+{
+    HybridImage *s = a->s;
+    bool has_epochs = hybrid_has_epochs(s->home);
+    int ret;
+
+    if (qemu_opt_get_bool(a->opts, "epochs", has_epochs) == has_epochs) {
+        return true;
+    }
+    if (!hybrid_control_writeback(s->bs, errp) || !await_switch(a, errp)) {
+        return false;
+    }
+    bdrv_drained_begin(s->bs);
+    ret = hybrid_run(s, co_toggle_epochs, NULL, errp);
+    bdrv_drained_end(s->bs);
+    return ret == 0;
+}
+
 /* Leaves -1 in *@value if the option is not given. */
 static bool parse_choice(Amendment *a, const char *key,
                          const QEnumLookup *choices, int *value, Error **errp)
@@ -172,7 +205,9 @@ static bool GRAPH_UNLOCKED amend(Amendment *a, Error **errp)
               parse_choice(a, "write_mode", &HybridWriteMode_lookup, &mode,
                            errp) &&
               (codec < 0 || hybrid_run(s, co_amend_codec, &codec, errp) == 0) &&
-              (mode < 0 || hybrid_control_set_write_mode(s->bs, mode, errp));
+              (mode < 0 ||
+               hybrid_control_set_write_mode(s->bs, mode, errp)) &&
+              amend_epochs(a, errp);
 
     for (unsigned level = 0; level < HYBRID_LEVELS && ok; level++) {
         ok = amend_tier(a, level, errp) && await_switch(a, errp);

@@ -52,6 +52,10 @@ QemuOptsList hybrid_create_opts = {
             .type = QEMU_OPT_STRING,
             .help = "Where writes go first (writeback, writethrough)",
         }, {
+            .name = "epochs",
+            .type = QEMU_OPT_BOOL,
+            .help = "Keep a recent state of the disk in the image file alone",
+        }, {
             .name = BLOCK_OPT_PREALLOC,
             .type = QEMU_OPT_STRING,
             .help = "Preallocation mode (off, metadata, falloc, full)",
@@ -156,6 +160,9 @@ static bool describe_home(Creation *c, Error **errp)
                      HYBRID_CODEC_ZLIB : HYBRID_CODEC_ZSTD;
     if (options->write_mode == HYBRID_WRITE_MODE_WRITETHROUGH) {
         c->super.flags |= HYBRID_STORE_WRITETHROUGH;
+    }
+    if (!options->has_epochs || options->epochs) {
+        c->super.compatible |= HYBRID_FEATURE_EPOCHS;
     }
     return hybrid_set_backing(&c->super, options->backing_file,
                               options->has_backing_fmt ?

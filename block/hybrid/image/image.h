@@ -110,6 +110,7 @@ hybrid_co_pwrite_zeroes(BlockDriverState *bs, int64_t offset, int64_t bytes,
                         BdrvRequestFlags flags);
 int coroutine_fn GRAPH_RDLOCK
 hybrid_co_pdiscard(BlockDriverState *bs, int64_t offset, int64_t bytes);
+int coroutine_fn GRAPH_RDLOCK hybrid_co_flush_node(BlockDriverState *bs);
 int coroutine_fn GRAPH_RDLOCK
 hybrid_control_co_store_packed(BlockDriverState *bs,
                                const HybridPackedChunk *chunk);

@@ -454,7 +454,7 @@ void hybrid_control_settle(BlockDriverState *bs)
     }
 }
 
-static bool needs_a_fast_tier(HybridImage *s)
+static bool needs_write_back(HybridImage *s)
 {
     QEMU_LOCK_GUARD(s->lock);
     for (unsigned level = 0; level < HYBRID_FAST_LEVELS; level++) {
@@ -462,7 +462,7 @@ static bool needs_a_fast_tier(HybridImage *s)
             return true;
         }
     }
-    return false;
+    return s->home->super.incompatible & HYBRID_FEATURE_JOURNAL;
 }
 
 bool hybrid_control_writeback(BlockDriverState *bs, Error **errp)
@@ -471,7 +471,7 @@ bool hybrid_control_writeback(BlockDriverState *bs, Error **errp)
 
     if (bdrv_is_read_only(bs) && !(bs->open_flags & BDRV_O_INACTIVE) &&
         is_backing_file(bs)) {
-        if (!needs_a_fast_tier(s)) {
+        if (!needs_write_back(s)) {
             return true;
         }
         if (bdrv_reopen_set_read_only(bs, false, errp) < 0) {

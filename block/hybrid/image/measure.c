@@ -25,6 +25,11 @@
 #define SAVEPOINTS          6
 #define SPARE_LOG_MASTERS   6
 
+/* The journal's room on a device: a share of the disk, in master blocks */
+#define JOURNAL_SHARE       16
+#define MIN_JOURNAL         8
+#define MAX_JOURNAL         4096
+
 /* What the small pages of an extent can reach, written in ascending order */
 #define MAX_SMALL_BLOCKS    192
 
@@ -55,11 +60,24 @@ static uint64_t masters_when_full(uint64_t size)
            metadata_masters(extents_of(size) * EXTENT_RECORD);
 }
 
+static uint64_t journal_masters(uint64_t size)
+{
+    return MIN(MAX(extents_of(size) / JOURNAL_SHARE, MIN_JOURNAL), MAX_JOURNAL);
+}
+
 void hybrid_fit_pages_to_device(HybridStore *home)
 {
-    home->extents.main_pages_only =
-        home->space.limit < HYBRID_MAX_MASTERS &&
-        home->space.limit >= masters_when_full(home->super.size);
+    HybridJournal *journal = &home->extents.journal;
+    uint64_t full = masters_when_full(home->super.size);
+    uint32_t limit = home->space.limit;
+
+    home->extents.main_pages_only = limit < HYBRID_MAX_MASTERS && limit >= full;
+    if (limit < HYBRID_MAX_MASTERS) {
+        /* The log grows with the journal. */
+        limit = limit >= full ? (limit - full) * 7 / 8 :
+                MIN(limit / JOURNAL_SHARE, MAX_JOURNAL);
+    }
+    hybrid_journal_set_limit(journal, limit, journal->is_reserved);
 }
 
 typedef struct Tally {
@@ -136,6 +154,7 @@ BlockMeasureInfo *hybrid_measure(QemuOpts *opts, BlockDriverState *in_bs,
     int mode = qapi_enum_parse(&PreallocMode_lookup, mode_name,
                                mode_name ? -1 : PREALLOC_MODE_OFF, errp);
     uint64_t size = qemu_opt_get_size_del(opts, BLOCK_OPT_SIZE, 0);
+    bool epochs = qemu_opt_get_bool_del(opts, "epochs", true);
     int64_t full, required = metadata_masters(0);
     BlockMeasureInfo *info;
 
@@ -165,6 +184,11 @@ BlockMeasureInfo *hybrid_measure(QemuOpts *opts, BlockDriverState *in_bs,
     }
     if (required < 0) {
         return NULL;
+    }
+
+    if (epochs) {
+        full += journal_masters(size);
+        required += journal_masters(required * HYBRID_EXTENT_SIZE);
     }
 
     info = g_new0(BlockMeasureInfo, 1);

@@ -200,7 +200,7 @@ hybrid_co_change_backing_file(BlockDriverState *bs, const char *file,
 
     /* What was copied up from the old base must not be lost with its name. */
     if (ret == 0) {
-        ret = hybrid_co_flush(bs);
+        ret = hybrid_co_flush(bs) ?: hybrid_co_make_point(s->stack);
     }
     if (ret < 0) {
         return ret;

@@ -26,6 +26,9 @@
     X("buffer-size",    buffer_size,    SIZE,   8 * MiB,    GiB)            \
     X("rate-limit",     rate_limit,     SIZE,   0,          TiB)            \
     X("archive-after",  archive_after,  NUMBER, 30 * DAY_S, 36500 * DAY_S)  \
+    X("recovery-age-ms", recovery_age_ms, NUMBER, 30000,    DAY_MS)         \
+    X("recovery-size",  recovery_size,  SIZE,   0,          PiB)            \
+    X("recovery-strict", recovery_strict, BOOL, false,      true)           \
     X("mover-paused",   mover_paused,   BOOL,   false,      true)
 
 #define AS_NAME(name, ...) "" name,

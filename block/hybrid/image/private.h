@@ -73,6 +73,7 @@ struct HybridImage {
 
     /* Set by loading */
     bool data_lost;         /* the disk may not read as it last did */
+    uint64_t point_ms;      /* not 0: it has gone back to this time */
     char *refusal;          /* why it failed, if open only to be checked */
     HybridTierFile files[HYBRID_LEVELS];
 
@@ -309,8 +310,8 @@ bool hybrid_set_backing(HybridSuper *super, const char *file,
 bool hybrid_check_size(uint64_t size, Error **errp);
 
 /*
- * On a device with room for the whole disk, keeps small pages from taking any
- * of that room.  Called with the stores' mutex.
+ * On a device with room for the whole disk, keeps small pages and the journal
+ * from taking any of that room.  Called with the stores' mutex.
  */
 void hybrid_fit_pages_to_device(HybridStore *home);
 

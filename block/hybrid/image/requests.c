@@ -84,3 +84,27 @@ int coroutine_fn hybrid_co_pdiscard(BlockDriverState *bs, int64_t offset,
 {
     return hybrid_co_pwrite_zeroes(bs, offset, bytes, BDRV_REQ_MAY_UNMAP);
 }
+
+static bool GRAPH_RDLOCK is_filled_by_job(BlockDriverState *bs)
+{
+    BdrvChild *parent;
+
+    QLIST_FOREACH(parent, &bs->parents, next_parent) {
+        if (parent->klass->stay_at_node &&
+            (!strcmp(parent->name, "target") ||
+             !strcmp(parent->name, "base"))) {
+            return true;
+        }
+    }
+    return false;
+}
+
+/* Half a copy is no disk that the guest, which may move here, has ever had. */
+int coroutine_fn hybrid_co_flush_node(BlockDriverState *bs)
+{
+    HybridImage *s = bs->opaque;
+    int ret = hybrid_co_flush(bs);
+
+    return ret == 0 && s->has_had_job && is_filled_by_job(bs) ?
+           hybrid_co_make_point(s->stack) : ret;
+}

@@ -33,7 +33,7 @@ co_clear_durably(HybridImage *s, HybridSpan span, HybridRunKind kind)
         }, kind, true);
     }
     if (ret == 0) {
-        ret = hybrid_co_flush(s->bs);
+        ret = hybrid_co_flush(s->bs) ?: hybrid_co_settle_point(s->stack);
     }
     if (ret == 0) {
         ret = hybrid_store_co_reclaim(s->home);
@@ -117,8 +117,14 @@ static int coroutine_fn GRAPH_RDLOCK
 co_shrink(HybridImage *s, uint64_t size, Error **errp)
 {
     HybridSpan removed = blocks_between(size, hybrid_disk_size(s));
-    int ret = co_set_size(s, size, errp);
+    int ret = hybrid_co_make_point(s->stack);
 
+    if (ret < 0) {
+        error_setg_errno(errp, -ret, "Could not write back to '%s'",
+                         hybrid_store_name(s->home));
+        return ret;
+    }
+    ret = co_set_size(s, size, errp);
     if (ret < 0) {
         return ret;
     }

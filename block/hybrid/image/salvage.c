@@ -41,12 +41,23 @@ static void report_store(HybridImage *s, const HybridStore *store)
     warn_report("Salvage gives up part of '%s': %s", hybrid_store_name(store),
                 store->damage);
     list_lost_ranges(s, store);
-    if (store->lost_records) {
+    if (store->lost_records &&
+        !(s->point_ms && hybrid_store_has_slots(store))) {
         error_printf("Some changes are lost with their records, so any part "
                      "of the disk that has not changed since may read as it "
                      "did before%s.\n", hybrid_store_has_slots(store) ?
                      ", or fail" : ", or as another part");
     }
+}
+
+static void report_point(uint64_t time_ms)
+{
+    g_autoptr(GDateTime) time = g_date_time_new_from_unix_local(
+        MIN(time_ms / 1000, UINT32_MAX));
+    g_autofree char *text = g_date_time_format(time, "%F %T %z");
+
+    error_printf("The disk goes back to %s, as if the power had failed then.\n",
+                 text);
 }
 
 void hybrid_salvage_report(HybridImage *s)
@@ -64,12 +75,17 @@ void hybrid_salvage_report(HybridImage *s)
             warn_report("Salvage gives up the %s tier of '%s': %s",
                         HybridTierName_str(tier->level),
                         hybrid_store_name(s->home), hybrid_tier_reason(tier));
-            error_printf(tier->level == HYBRID_LEVEL_ARCHIVE ?
-                         "Whatever was moved there is lost, and reads as the "
-                         "base does, or as zeroes.\n" :
-                         "Whatever was not yet written home from there is "
-                         "lost, and reads as it did before.\n");
+            if (tier->level == HYBRID_LEVEL_ARCHIVE) {
+                error_printf("Whatever was moved there is lost, and reads as "
+                             "the base does, or as zeroes.\n");
+            } else if (!s->point_ms) {
+                error_printf("Whatever was not yet written home from there is "
+                             "lost, and reads as it did before.\n");
+            }
         }
+    }
+    if (s->point_ms) {
+        report_point(s->point_ms);
     }
     error_printf("After a salvage, check the file systems on the disk.\n");
 }
@@ -117,6 +133,21 @@ co_replace_log(HybridStore *store, Error **errp)
     return 0;
 }
 
+/* Put back after home has dropped the later runs, it would make a mixture. */
+static void disown_lost_writer(HybridImage *s)
+{
+    for (unsigned level = 0; level < HYBRID_FAST_LEVELS; level++) {
+        HybridLink *link = hybrid_tier_link(&s->tiers[level]);
+
+        if (link->flags & HYBRID_LINK_NEEDED &&
+            !hybrid_tier_in_use(&s->tiers[level])) {
+            link->token = hybrid_random();
+            link->next_token = link->token;
+            link->epoch++;
+        }
+    }
+}
+
 int coroutine_fn hybrid_co_finish_salvage(HybridImage *s, Error **errp)
 {
     int ret;
@@ -130,9 +161,15 @@ int coroutine_fn hybrid_co_finish_salvage(HybridImage *s, Error **errp)
         HYBRID_FOREACH_FAST(tier, s) {
             hybrid_tier_link(tier)->flags |= HYBRID_LINK_LOOSE;
         }
+        if (s->point_ms) {
+            disown_lost_writer(s);
+        }
     }
     ret = s->home->damage ? co_replace_log(s->home, errp) :
                            hybrid_store_co_write_super(s->home);
+    if (ret == 0 && s->point_ms) {
+        ret = hybrid_store_co_commit_changes(s->home);
+    }
     if (ret < 0 && !s->home->damage) {
         error_setg_errno(errp, -ret, "Could not update '%s'",
                          hybrid_store_name(s->home));

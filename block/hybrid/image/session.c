@@ -183,6 +183,9 @@ co_renew_links(HybridImage *s, bool writing, Error **errp)
             for (unsigned level = 0; level < HYBRID_LEVELS; level++) {
                 settle_link(&s->tiers[level], writing);
             }
+            if (hybrid_point_get(&s->home->log).time_ms) {
+                s->home->super.autoclear |= HYBRID_FEATURE_POINT;
+            }
             if (!writing && (!writer || hybrid_tier_is_working(writer))) {
                 s->home->super.flags &= ~HYBRID_STORE_OPEN;
             }
@@ -275,6 +278,19 @@ void coroutine_fn hybrid_co_abandon_writing(HybridImage *s)
     }
 }
 
+/* What home will not take can still be left safely on the tier. */
+static void coroutine_fn GRAPH_RDLOCK co_try_to_finish_home(HybridImage *s)
+{
+    int ret = hybrid_co_finish_home(s->stack);
+
+    QEMU_LOCK_GUARD(s->lock);
+    if (ret < 0 && hybrid_tier_dirty(hybrid_writer(s->stack))) {
+        warn_report("'%s' still needs its fast tier, which could not be "
+                    "written back: %s", hybrid_store_name(s->home),
+                    strerror(-ret));
+    }
+}
+
 int coroutine_fn
 hybrid_co_stop_writing(HybridImage *s, bool complete, Error **errp)
 {
@@ -290,7 +306,10 @@ hybrid_co_stop_writing(HybridImage *s, bool complete, Error **errp)
         ret = hybrid_co_last_lookout(s);
     }
     if (ret == 0 && complete) {
-        ret = hybrid_co_write_back_all(s->stack);
+        ret = hybrid_co_finish_home(s->stack);
+    } else if (ret == 0 && hybrid_has_epochs(s->home) &&
+               !s->tuning.mover_paused) {
+        co_try_to_finish_home(s);
     }
     if (ret == 0) {
         hybrid_last_run_save(s);

@@ -34,8 +34,8 @@ static bool is_data(HybridRun run)
 static HybridSource locate_from(HybridStack *s, HybridSpan span,
                                 unsigned first)
 {
-    return hybrid_locate_below(s, (HybridSpan) { span.block + first,
-                                                 span.count - first });
+    return hybrid_locate_in_extents(s, (HybridSpan) { span.block + first,
+                                                      span.count - first });
 }
 
 /* Reads the blocks for which @store counts; a damaged chunk is left out. */
@@ -97,6 +97,7 @@ co_write_extent(HybridStore *store, const Extent *e, bool tight)
             hybrid_bytes(e->span.block + first), hybrid_bytes(end - first),
             &qiov, hybrid_bytes(first)
         }, (HybridHomeWrite) {
+            .depth = HYBRID_BENEATH,
             .tight = tight,
             .expected = tight ? 0 : left,
             .event = BLKDBG_COW_WRITE,
@@ -338,6 +339,13 @@ static bool has_data_at_home(HybridStack *s, uint64_t index)
     return false;
 }
 
+static bool is_about_to_change(HybridStack *s, uint64_t index)
+{
+    return hybrid_rangemap_get(&s->home.extents.journal.entries, index) ||
+           (s->writer &&
+            hybrid_slots_dirty_in_extent(&s->writer->store.slots, index));
+}
+
 /* Whether the extent can go now; if not, brings the next scan forward. */
 static bool has_expired(HybridStack *s, uint64_t index, uint64_t now)
 {
@@ -350,9 +358,7 @@ static bool has_expired(HybridStack *s, uint64_t index, uint64_t now)
         }
         if (is_archived(s, index)) {
             hybrid_archive_want(s, index, true);
-        } else if (!s->writer ||
-                   !hybrid_slots_dirty_in_extent(&s->writer->store.slots,
-                                                 index)) {
+        } else if (!is_about_to_change(s, index)) {
             return true;
         }
     }

@@ -9,7 +9,7 @@
  */
 
 #include "qemu/osdep.h"
-#include "block/hybrid/stack/private.h"
+#include "block/hybrid/stack/epochs.h"
 
 #define STEP_ENTRIES    256
 #define STEP_BYTES      HYBRID_EXTENT_SIZE
@@ -92,7 +92,8 @@ static HybridPassKind kind_due(HybridStack *s, unsigned index)
          hybrid_job_after(s, pass->not_before_ms))) {
         return HYBRID_PASS_URGENT;
     }
-    if (pass->asked || pass->kind == HYBRID_PASS_ASKED) {
+    if ((pass->asked && !hybrid_is_emptying_journal(s)) ||
+        pass->kind == HYBRID_PASS_ASKED) {
         return HYBRID_PASS_ASKED;
     }
     if (pass->kind == HYBRID_PASS_SHRINK ||
@@ -446,6 +447,7 @@ bool hybrid_control_compact(BlockDriverState *bs, Error **errp)
         s->passes[index].asked =
             index == HYBRID_HOME || hybrid_tier_is_active(&s->tiers[index]);
     }
+    hybrid_empty_journal(s);
     hybrid_want(s, HYBRID_WANT_ALL);
     return true;
 }

@@ -4,27 +4,13 @@
  */
 
 #include "qemu/osdep.h"
-#include "block/hybrid/stack/private.h"
-
-static uint64_t dirty_limit(HybridStack *s)
-{
-    return hybrid_tier_capacity(s->writer) * s->tuning.dirty_share / 100;
-}
-
-void hybrid_note_dirty(HybridStack *s)
-{
-    if (!s->over_dirty_share &&
-        hybrid_tier_dirty(s->writer) > dirty_limit(s)) {
-        s->over_dirty_share = true;
-        hybrid_want(s, HYBRID_WANT_SLOW);
-    }
-}
+#include "block/hybrid/stack/epochs.h"
 
 static bool write_back_is_due(HybridStack *s)
 {
     uint64_t dirty = hybrid_tier_dirty(s->writer);
 
-    if (!dirty || dirty <= dirty_limit(s) * 3 / 4) {
+    if (!dirty || dirty <= hybrid_dirty_limit(s) * 3 / 4) {
         s->over_dirty_share = false;
     }
     return dirty && (s->want_complete || s->writer_leaves ||
@@ -41,7 +27,7 @@ static bool overshoots(HybridStack *s, unsigned part)
     if (!s->over_dirty_share || !s->writer || s->tuning.mover_paused) {
         return false;
     }
-    limit = dirty_limit(s);
+    limit = hybrid_dirty_limit(s);
     return hybrid_tier_dirty(s->writer) >
            limit + (hybrid_tier_capacity(s->writer) - limit) / part;
 }
@@ -88,12 +74,14 @@ hybrid_job_init(write_back);
 void hybrid_complete_home(HybridStack *s)
 {
     s->want_complete = true;
+    hybrid_empty_journal(s);
     hybrid_want(s, HYBRID_WANT_ALL | HYBRID_WANT_RETRY);
 }
 
 bool hybrid_is_completing_home(HybridStack *s)
 {
-    return (s->want_complete || writer_has_failed(s)) && !s->board.error;
+    return (s->want_complete || writer_has_failed(s) ||
+            hybrid_is_emptying_journal(s)) && !s->board.error;
 }
 
 static int64_t coroutine_fn GRAPH_RDLOCK co_complete_home(HybridStack *s)

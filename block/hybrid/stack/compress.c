@@ -6,7 +6,37 @@
 #include "qemu/osdep.h"
 #include "qapi/error.h"
 #include "qemu/memalign.h"
-#include "block/hybrid/stack/private.h"
+#include "block/hybrid/stack/epochs.h"
+
+static bool overwrites(HybridStack *s, HybridSpan span)
+{
+    while (span.count) {
+        HybridRun run = hybrid_extents_lookup(&s->home.extents, span.block,
+                                              span.count);
+
+        if (run.kind == HYBRID_RUN_DATA) {
+            return true;
+        }
+        span.block += run.count;
+        span.count -= run.count;
+    }
+    return false;
+}
+
+/*
+ * The journal holds no chunks.  One can become part of the point instead, by a
+ * single commit, if the point has all earlier writes.
+ */
+static bool needs_journal(HybridStack *s, HybridSpan span, bool is_packed)
+{
+    QEMU_LOCK_GUARD(&s->lock);
+    if (hybrid_keeps_point(s) &&
+        (s->epochs.closing.bytes || (!is_packed && overwrites(s, span)))) {
+        s->epochs.open.bytes += hybrid_bytes(span.count);
+        return true;
+    }
+    return false;
+}
 
 static int coroutine_fn GRAPH_RDLOCK
 co_write_chunk(HybridStack *s, HybridSpan span, void *opaque)
@@ -14,28 +44,44 @@ co_write_chunk(HybridStack *s, HybridSpan span, void *opaque)
     const HybridPackedChunk *chunk = opaque;
     QEMUIOVector qiov = QEMU_IOVEC_INIT_BUF(qiov, chunk->data,
                                             hybrid_bytes(span.count));
+    HybridIo io = { chunk->offset, qiov.size, &qiov };
+    HybridHomeWrite how = { .event = BLKDBG_WRITE_COMPRESSED, .tight = true };
 
+    if (needs_journal(s, span, chunk->packed_size > 0)) {
+        how.depth = HYBRID_IN_JOURNAL;
+        return hybrid_co_arm_journal(s) ?:
+               hybrid_home_co_write(&s->home, io, how);
+    }
     if (chunk->packed_size > 0) {
         return hybrid_co_store_chunk(&s->home, span.block,
                                      MAKE_64BIT_MASK(0, span.count),
                                      chunk->packed, chunk->packed_size);
     }
-    return hybrid_home_co_write(&s->home,
-                                (HybridIo) { chunk->offset, qiov.size, &qiov },
-                                (HybridHomeWrite) {
-                                    .event = BLKDBG_WRITE_COMPRESSED,
-                                    .tight = true,
-                                });
+    return hybrid_home_co_write(&s->home, io, how);
+}
+
+static int coroutine_fn GRAPH_RDLOCK co_write_packed(HybridStack *s, void *data)
+{
+    const HybridPackedChunk *chunk = data;
+    uint64_t bytes = MIN(HYBRID_CHUNK_SIZE, disk_size(s) - chunk->offset);
+
+    return hybrid_co_change_home(s, hybrid_span(chunk->offset, bytes),
+                                 co_write_chunk, data);
 }
 
 int coroutine_fn hybrid_co_write_packed(HybridStack *s,
                                         const HybridPackedChunk *chunk)
 {
-    uint64_t bytes = MIN(HYBRID_CHUNK_SIZE,
-                         disk_size(s) - chunk->offset);
+    bool follows_writes;
 
-    return hybrid_co_change_home(s, hybrid_span(chunk->offset, bytes),
-                                 co_write_chunk, (void *)chunk);
+    WITH_QEMU_LOCK_GUARD(&s->lock) {
+        follows_writes = hybrid_unsaved_bytes(s);
+    }
+    /* If this fails, an epoch is left closing. */
+    if (follows_writes) {
+        hybrid_co_make_point(s);
+    }
+    return hybrid_co_in_epoch(s, 0, co_write_packed, (void *)chunk);
 }
 
 typedef struct CompressTask {

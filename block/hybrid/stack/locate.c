@@ -6,7 +6,7 @@
 #include "qemu/osdep.h"
 #include "block/hybrid/stack/private.h"
 
-HybridSource hybrid_locate_below(HybridStack *s, HybridSpan span)
+HybridSource hybrid_locate_in_extents(HybridStack *s, HybridSpan span)
 {
     HybridTier *archive = &s->tiers[HYBRID_LEVEL_ARCHIVE];
     HybridSource source = {
@@ -18,6 +18,25 @@ HybridSource hybrid_locate_below(HybridStack *s, HybridSpan span)
         source.store = &archive->store;
         source.run = hybrid_extents_lookup(&archive->store.extents, span.block,
                                            source.run.count);
+    }
+    return source;
+}
+
+HybridSource hybrid_locate_below(HybridStack *s, HybridSpan span)
+{
+    const HybridJournal *journal = &s->home.extents.journal;
+    uint64_t place = hybrid_journal_is_empty(journal) ? HYBRID_PLACE_NONE :
+                     hybrid_journal_find(journal, &span, HYBRID_LAYER_POINT);
+    HybridSource source = { .store = &s->home, .run.count = span.count };
+
+    if (place == HYBRID_PLACE_NONE) {
+        return hybrid_locate_in_extents(s, span);
+    }
+    if (hybrid_place_is_data(place)) {
+        source.run.kind = HYBRID_RUN_DATA;
+        source.run.host_block = place;
+    } else if (place != HYBRID_PLACE_ABSENT) {
+        source.run.kind = HYBRID_RUN_ZERO;
     }
     return source;
 }

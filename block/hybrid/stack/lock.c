@@ -101,7 +101,7 @@ void hybrid_spoil_watches(HybridStack *s)
     hybrid_buffer_empty(s);
 }
 
-bool hybrid_block_is_busy(HybridStack *s, uint64_t block)
+static bool is_locked(HybridStack *s, uint64_t block, unsigned kinds)
 {
     HybridLock *lock;
 
@@ -109,11 +109,22 @@ bool hybrid_block_is_busy(HybridStack *s, uint64_t block)
         return false;
     }
     QTAILQ_FOREACH(lock, &s->locks, next) {
-        if (block - lock->span.block < lock->span.count) {
+        if (block - lock->span.block < lock->span.count &&
+            kinds & BIT(lock->kind)) {
             return true;
         }
     }
     return false;
+}
+
+bool hybrid_block_is_busy(HybridStack *s, uint64_t block)
+{
+    return is_locked(s, block, UINT_MAX);
+}
+
+bool hybrid_block_is_changing(HybridStack *s, uint64_t block)
+{
+    return is_locked(s, block, BIT(HYBRID_LOCK_WRITE));
 }
 
 bool coroutine_fn hybrid_co_upgrade_watch(HybridStack *s, HybridLock *watch)

@@ -10,7 +10,7 @@
 
 #include "qemu/osdep.h"
 #include "qapi/error.h"
-#include "block/hybrid/stack/private.h"
+#include "block/hybrid/stack/epochs.h"
 
 #define MAX_ORDERS      1024
 
@@ -22,6 +22,7 @@ typedef struct Order {
     uint64_t block;         /* the next to be looked at */
     uint64_t end;
     uint64_t written_back;  /* up to this block */
+    uint64_t epoch;         /* or else up to this one */
 } Order;
 
 static const HybridJob ordering;
@@ -41,6 +42,7 @@ static bool add_order(HybridStack *s, int64_t offset, int64_t length,
         .block = span.block,
         .end = span.block + span.count,
         .written_back = span.block,
+        .epoch = hybrid_present_epoch(s),
     };
 
     if (offset < 0 || length <= 0 || offset > size || length > size - offset) {
@@ -189,7 +191,12 @@ co_order_step(HybridStack *s)
     order = g_queue_peek_head(orders(s));
     if (order->level != HYBRID_STAY) {
         ret = co_promote_some(s, order);
-    } else if (order->written_back < order->end) {
+    } else if (hybrid_point_lacks(s, order->epoch)) {
+        qemu_mutex_unlock(&s->lock);
+        ret = hybrid_co_close_step(s);
+        qemu_mutex_lock(&s->lock);
+        order->epoch = ret < 0 ? 0 : order->epoch;
+    } else if (!hybrid_keeps_point(s) && order->written_back < order->end) {
         qemu_mutex_unlock(&s->lock);
         ret = hybrid_co_write_back_range(s, &order->written_back, order->end);
         qemu_mutex_lock(&s->lock);

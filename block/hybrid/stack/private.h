@@ -112,6 +112,57 @@ typedef struct HybridArchiving {
     HybridBackoff recalling;
 } HybridArchiving;
 
+/* Changes to the disk that the recovery point lacks */
+typedef struct HybridEpoch {
+    int64_t since_ms;       /* 0 if there are none */
+    uint64_t bytes;
+} HybridEpoch;
+
+/* What the writer owes to the closing epoch; see hybrid_slot_is_owed(). */
+typedef struct HybridDebts {
+    HybridTier *tier;
+    uint64_t ended_ms;      /* by the wall clock */
+    uint32_t cursor;        /* a slot */
+    bool past_barrier;
+    bool spoiled;           /* a slot could not be read */
+    int error;              /* and is still dirty */
+} HybridDebts;
+
+/* A pass over the journal */
+typedef struct HybridFold {
+    bool is_under_way;
+    bool copies;            /* or else it takes only what is ripe */
+    uint64_t cursor;        /* an extent */
+    uint64_t uncommitted;
+} HybridFold;
+
+typedef struct HybridEpochs {
+    bool in_use;            /* constant while requests may come */
+    bool suspended;         /* for lack of room; home changes in place */
+    int64_t suspended_ms;
+
+    unsigned in_flight;
+    bool gate_is_shut;
+    CoQueue at_gate;
+    CoQueue gatekeeper;
+
+    HybridEpoch open;
+    HybridEpoch closing;    /* stays, if it does not become a point */
+    bool is_closing;
+    HybridDebts debts;
+    int stuck;              /* the error that has spoiled the last epoch */
+    uint64_t wanted_epoch;  /* by the point, without waiting for its age */
+    bool was_late;
+
+    HybridFold ripe;
+    HybridFold copying;
+    bool may_copy;          /* a further pass may find something */
+
+    bool journal_armed;     /* its feature bit is durable; atomic */
+    uint64_t edits_seen;
+    uint64_t log_from;      /* not 0: the journal's records end here */
+} HybridEpochs;
+
 struct HybridStack {
     /* Constant, or with locks of their own */
     BlockDriverState *bs;
@@ -151,6 +202,7 @@ struct HybridStack {
     HybridBuffer *buffer;
     HybridPins pins;
     HybridTurns turns;
+    HybridEpochs epochs;
 
     /* What there is to do */
     GHashTable *job_states;
@@ -203,6 +255,11 @@ static inline bool writer_has_failed(const HybridStack *s)
     return s->writer && s->writer->state == HYBRID_TIER_STATE_FAILED;
 }
 
+static inline uint64_t hybrid_dirty_limit(const HybridStack *s)
+{
+    return hybrid_tier_capacity(s->writer) * s->tuning.dirty_share / 100;
+}
+
 static inline void note_request(HybridStack *s)
 {
     s->board.requests++;
@@ -248,6 +305,7 @@ int coroutine_fn GRAPH_RDLOCK hybrid_co_reclaim(HybridStack *s,
 /* turns.c */
 
 void hybrid_turns_init(HybridStack *s);
+uint64_t hybrid_pace_step_bytes(HybridStack *s);
 bool hybrid_pace_step_is_over(HybridStack *s, unsigned requests,
                               uint64_t bytes);
 
@@ -258,6 +316,9 @@ void coroutine_fn hybrid_co_await_turn(HybridStack *s);
 void coroutine_fn hybrid_co_grant_turn(HybridStack *s);
 
 /* locate.c */
+
+/* Like hybrid_locate_below(), but beneath the journal. */
+HybridSource hybrid_locate_in_extents(HybridStack *s, HybridSpan span);
 
 /* What a copy of @block would be on @tier; free if there is no call for one. */
 HybridSlotState hybrid_tier_copy_state(HybridTier *tier, uint64_t block);
@@ -272,6 +333,7 @@ void hybrid_watch(HybridStack *s, HybridLock *lock, HybridSpan span);
 void hybrid_unlock(HybridStack *s, HybridLock *lock);
 void hybrid_spoil_watches(HybridStack *s);
 bool hybrid_block_is_busy(HybridStack *s, uint64_t block);
+bool hybrid_block_is_changing(HybridStack *s, uint64_t block);
 
 /*
  * Takes the range lock that @watch stood in for, unless it is spoiled.  Called
@@ -369,17 +431,22 @@ void hybrid_promote_later(HybridStack *s, HybridSpan span,
 void coroutine_fn GRAPH_RDLOCK hybrid_co_promote_all(HybridStack *s);
 void hybrid_promote_discard_all(HybridStack *s);
 
-/* writeback.c, completion.c and rescue.c */
+/* writeback.c, point.c, completion.c and rescue.c */
 
 int64_t coroutine_fn GRAPH_RDLOCK hybrid_co_write_back_step(HybridStack *s);
 
-/* A step that moves *@block on, even if it fails, and commits at @end. */
+/*
+ * A step that moves *@block on, even if it fails, and commits at @end.  It does
+ * nothing while a recovery point is kept.
+ */
 int64_t coroutine_fn GRAPH_RDLOCK
 hybrid_co_write_back_range(HybridStack *s, uint64_t *block, uint64_t end);
 
 /* Between steps: what is not marked clean yet will be written again. */
 void hybrid_write_back_forget(HybridStack *s);
-void hybrid_note_dirty(HybridStack *s);
+
+/* Commits home, and then cleans the slots that have waited for that. */
+int coroutine_fn GRAPH_RDLOCK hybrid_co_mark_clean(HybridTier *tier);
 
 /* Write-back is not keeping the writer anywhere near its dirty share. */
 bool hybrid_write_back_is_behind(HybridStack *s);

@@ -52,7 +52,11 @@ static bool install_writes(HybridPut *put, bool wanted)
         }
     }
     put->tier->store.guest_ticket = put->tier->store.log.ticket;
-    hybrid_note_dirty(s);
+    if (!s->over_dirty_share &&
+        hybrid_tier_dirty(put->tier) > hybrid_dirty_limit(s)) {
+        s->over_dirty_share = true;
+        hybrid_want(s, HYBRID_WANT_SLOW);
+    }
     return true;
 }
 

@@ -72,7 +72,7 @@ bool hybrid_slot_must_stay(unsigned level, const HybridSlot *slot, void *opaque)
     HybridStack *s = opaque;
 
     /* Whoever reads a version, or means to reuse it, checks afterwards. */
-    return slot->state == HYBRID_SLOT_DIRTY ||
+    return slot->state == HYBRID_SLOT_DIRTY || slot->kept ||
            (hybrid_slot_is_current(slot) &&
             ((&s->tiers[level] == s->pin_tier &&
               hybrid_is_pinned(s, slot->block)) ||

@@ -5,7 +5,7 @@
 
 #include "qemu/osdep.h"
 #include "qemu/memalign.h"
-#include "block/hybrid/stack/private.h"
+#include "block/hybrid/stack/epochs.h"
 #include "block/hybrid/stack/readaround.h"
 
 HybridStack *hybrid_stack_new(BlockDriverState *bs,
@@ -17,6 +17,7 @@ HybridStack *hybrid_stack_new(BlockDriverState *bs,
     s->board.bs = bs;
     qemu_mutex_init(&s->lock);
     qemu_co_mutex_init(&s->write_back_lock);
+    hybrid_epochs_forget(s);
     QTAILQ_INIT(&s->locks);
     QSIMPLEQ_INIT(&s->fills);
     s->cleaning = g_array_new(false, false, sizeof(uint32_t));
@@ -138,6 +139,7 @@ void hybrid_stack_reconcile(HybridStack *s, bool data_lost)
     hybrid_assign_roles(s);
     beyond.count = HYBRID_MAX_BLOCKS - beyond.block;
     hybrid_extents_clear(&s->home.extents, beyond, HYBRID_RUN_ABSENT, true);
+    hybrid_journal_erase(journal_of(s), HYBRID_ALL_LAYERS, beyond);
     HYBRID_FOREACH_FAST(tier, s) {
         hybrid_slots_foreach(&tier->store.slots, beyond, remove_slot, NULL);
         if (data_lost || hybrid_tier_link(tier)->flags & HYBRID_LINK_LOOSE) {
@@ -171,6 +173,7 @@ void hybrid_stack_unload(HybridStack *s)
     s->has_fast_tier = false;
     s->pin_tier = NULL;
     s->passes[HYBRID_HOME] = (HybridPass) { 0 };
+    hybrid_epochs_forget(s);
     g_array_set_size(s->cleaning, 0);
     hybrid_base_doubt(s->base);
     hybrid_pins_destroy(s);
@@ -191,6 +194,7 @@ void hybrid_choose_writer(HybridStack *s)
     if (!s->writer) {
         s->writer = hybrid_wanted_writer(s);
     }
+    hybrid_epochs_begin(s);
     hybrid_set_headroom(s);
     hybrid_changes_poll(s);
 }
@@ -264,6 +268,7 @@ void hybrid_stack_describe(HybridStack *s, HybridStatus *status)
                             hybrid_archive_is_empty(s);
     status->guest = g_memdup2(&s->guest, sizeof(s->guest));
     status->boot = hybrid_boot_status(s);
+    status->recovery_point = hybrid_describe_point(s);
     status->buffer = hybrid_buffer_status(s);
     status->manual_pinned_bytes = hybrid_bytes(s->pins.manual.blocks);
 

@@ -54,6 +54,9 @@ typedef struct HybridTuning {
     uint64_t buffer_size;
     uint64_t mover_paused;
     uint64_t archive_after;
+    uint64_t recovery_age_ms;
+    uint64_t recovery_size;
+    uint64_t recovery_strict;
 } HybridTuning;
 
 /* These need no mutex.  The stack lends its parts; the mutex is home's. */
@@ -72,6 +75,9 @@ bool hybrid_require_writing(HybridStack *s, Error **errp);
 void hybrid_stack_take_tier(HybridStack *s, HybridTier *tier);
 const char *hybrid_pins_load(HybridStack *s);
 void hybrid_stack_reconcile(HybridStack *s, bool data_lost);
+
+/* After that, if the writer is lost.  Returns the point's time, or 0. */
+uint64_t hybrid_return_to_point(HybridStack *s);
 void hybrid_stack_drop_tier(HybridStack *s, HybridTier *tier);
 void hybrid_stack_unload(HybridStack *s);
 
@@ -109,7 +115,10 @@ int coroutine_fn GRAPH_RDLOCK hybrid_co_note_writes(HybridStack *s);
 typedef int coroutine_fn
 HybridHomeChange(HybridStack *s, HybridSpan span, void *opaque);
 
-/* Lets @change replace what the guest reads, at home; takes the range lock. */
+/*
+ * Lets @change replace what the guest reads, at home; takes the range lock.
+ * The recovery point is the caller's business.
+ */
 int coroutine_fn GRAPH_RDLOCK
 hybrid_co_change_home(HybridStack *s, HybridSpan span,
                       HybridHomeChange *change, void *opaque);
@@ -151,12 +160,24 @@ void coroutine_fn GRAPH_RDLOCK hybrid_co_end_jobs(HybridStack *s, bool save);
 
 /* Returns when no block is dirty; the guest should not be writing. */
 int coroutine_fn GRAPH_RDLOCK hybrid_co_write_back_all(HybridStack *s);
+
+/* The same, and leaves of the journal only what would need a copy. */
+int coroutine_fn GRAPH_RDLOCK hybrid_co_finish_home(HybridStack *s);
+
+/*
+ * If a recovery point is kept, these return when it has all writes so far.  The
+ * second also folds what needs no copy.
+ */
+int coroutine_fn GRAPH_RDLOCK hybrid_co_make_point(HybridStack *s);
+int coroutine_fn GRAPH_RDLOCK hybrid_co_settle_point(HybridStack *s);
+
 int coroutine_fn GRAPH_RDLOCK hybrid_co_recall_all(HybridStack *s);
 int coroutine_fn GRAPH_RDLOCK hybrid_co_commit_everything(HybridStack *s);
 
 /* Has everything written back.  The second is false after an error too. */
 void hybrid_complete_home(HybridStack *s);
 bool hybrid_is_completing_home(HybridStack *s);
+bool hybrid_is_emptying_journal(HybridStack *s);
 bool hybrid_archive_is_empty(HybridStack *s);
 
 /* Changing the tiers: jobs empty them, and the caller then switches over. */

@@ -16,10 +16,15 @@
 /* A guest that starts no request for this long is not busy. */
 #define LULL_MS         2
 
+uint64_t hybrid_pace_step_bytes(HybridStack *s)
+{
+    return MIN_NON_ZERO(MAX_STEP_BYTES, s->tuning.rate_limit / 10);
+}
+
 bool hybrid_pace_step_is_over(HybridStack *s, unsigned requests,
                               uint64_t bytes)
 {
-    return bytes >= MIN_NON_ZERO(MAX_STEP_BYTES, s->tuning.rate_limit / 10) ||
+    return bytes >= hybrid_pace_step_bytes(s) ||
            hybrid_pace_ends(&s->board.pace, s->board.slow, requests);
 }
 

@@ -5,7 +5,7 @@
 
 #include "qemu/osdep.h"
 #include "qemu/memalign.h"
-#include "block/hybrid/stack/private.h"
+#include "block/hybrid/stack/epochs.h"
 #include "block/hybrid/stack/readaround.h"
 #include "trace.h"
 
@@ -81,6 +81,7 @@ co_write_around_tiers(HybridStack *s, HybridSpan span,
                       HybridHomeChange *change, void *opaque)
 {
     bool has_tiers = s->has_fast_tier ||
+                     s->home.super.incompatible & HYBRID_FEATURE_JOURNAL ||
                      hybrid_tier_in_use(&s->tiers[HYBRID_LEVEL_ARCHIVE]);
     HybridLock home_lock;
     int ret = 0;
@@ -165,12 +166,18 @@ static void route(HybridStack *s, WriteRequest *req)
     }
 }
 
+/* Whether part of it can be written where it is, with no copy left behind. */
 static bool is_only_at_home(HybridStack *s, uint64_t block)
 {
-    HybridSource source = hybrid_locate(s, (HybridSpan) { block, 1 });
+    HybridSpan span = { block, 1 };
+    HybridSource source = hybrid_locate(s, span);
 
-    return source.store == &s->home && source.run.kind == HYBRID_RUN_DATA &&
-           !source.tier;
+    if (source.store != &s->home || source.run.kind != HYBRID_RUN_DATA) {
+        return false;
+    }
+    return hybrid_keeps_point(s) ?
+           hybrid_journal_find(journal_of(s), &span, HYBRID_LAYER_OPEN) :
+           !hybrid_journal_find(journal_of(s), &span, HYBRID_LAYER_POINT);
 }
 
 static bool needs_whole_blocks(HybridStack *s, const WriteRequest *req)
@@ -218,9 +225,11 @@ co_copy_whole_blocks(HybridStack *s, WriteRequest *req)
 static int coroutine_fn GRAPH_RDLOCK
 co_write_home(HybridStack *s, HybridSpan span, void *opaque)
 {
+    HybridHomeWrite how = { .vouch = true, .event = BLKDBG_WRITE_AIO };
     WriteRequest *req = opaque;
     HybridIo io = req->io;
     QEMUIOVector qiov;
+    int ret = 0;
 
     if (req->data) {
         qemu_iovec_init_buf(&qiov, req->data +
@@ -228,10 +237,11 @@ co_write_home(HybridStack *s, HybridSpan span, void *opaque)
                             hybrid_bytes(span.count));
         io = (HybridIo) { hybrid_bytes(span.block), qiov.size, &qiov };
     }
-    return hybrid_home_co_write(&s->home, io, (HybridHomeWrite) {
-        .vouch = true,
-        .event = BLKDBG_WRITE_AIO,
-    });
+    if (hybrid_keeps_point(s)) {
+        how.depth = HYBRID_IN_JOURNAL;
+        ret = hybrid_co_arm_journal(s);
+    }
+    return ret ?: hybrid_home_co_write(&s->home, io, how);
 }
 
 /* Writes as much as the tier takes, and leaves the rest in @span. */
@@ -316,14 +326,16 @@ co_write_or_squeeze(HybridStack *s, HybridIo io)
         int ret = co_write_window(s, io);
 
         if (ret != -ENOSPC || ran_out == hybrid_store_shortages(&s->home) ||
-            tries == MAX_TRIES || !hybrid_co_squeeze_home(s)) {
+            tries == MAX_TRIES || hybrid_keeps_point(s) ||
+            !hybrid_co_squeeze_home(s)) {
             return ret;
         }
     }
 }
 
-int coroutine_fn hybrid_co_write(HybridStack *s, HybridIo io)
+static int coroutine_fn GRAPH_RDLOCK co_write(HybridStack *s, void *opaque)
 {
+    HybridIo io = *(HybridIo *)opaque;
     int ret = 0;
 
     while (io.bytes && ret == 0) {
@@ -334,7 +346,13 @@ int coroutine_fn hybrid_co_write(HybridStack *s, HybridIo io)
     return ret;
 }
 
+int coroutine_fn hybrid_co_write(HybridStack *s, HybridIo io)
+{
+    return hybrid_co_in_epoch(s, io.bytes, co_write, &io);
+}
+
 typedef struct Clearing {
+    HybridSpan span;
     HybridRunKind kind;
     bool release;
 } Clearing;
@@ -342,41 +360,41 @@ typedef struct Clearing {
 static int coroutine_fn GRAPH_RDLOCK
 co_clear_home(HybridStack *s, HybridSpan span, void *opaque)
 {
-    Clearing *clearing = opaque;
-    int ret = clearing->kind == HYBRID_RUN_ABSENT ?
-              hybrid_archive_co_uncover(s, span) : 0;
+    Clearing *c = opaque;
+    int ret = hybrid_keeps_point(s) ? hybrid_co_arm_journal(s) :
+              hybrid_co_clear_extents(s, span, c->kind, c->release);
 
-    if (ret == 0) {
-        ret = hybrid_home_co_clear(&s->home, span, clearing->kind,
-                                   clearing->release);
-    }
-    if (ret == 0 && clearing->kind == HYBRID_RUN_ZERO) {
-        QEMU_LOCK_GUARD(&s->lock);
-        hybrid_archive_note_zeroes(s, span);
+    QEMU_LOCK_GUARD(&s->lock);
+    if (ret == 0 && hybrid_keeps_point(s)) {
+        hybrid_journal_put(journal_of(s), HYBRID_LAYER_OPEN, span,
+                           c->kind == HYBRID_RUN_ABSENT ? HYBRID_PLACE_ABSENT :
+                           c->release ? HYBRID_PLACE_RELEASED :
+                                        HYBRID_PLACE_ZERO);
+    } else if (ret == 0) {
+        hybrid_home_uncover(&s->home, span);
     }
     return ret;
 }
 
 static void give_back_version(HybridSlots *map, uint32_t slot, void *opaque)
 {
-    if (map->slot[slot].state == HYBRID_SLOT_OLD) {
+    if (map->slot[slot].state == HYBRID_SLOT_OLD && !map->slot[slot].kept) {
         hybrid_slots_remove(map, slot, true);
     }
 }
 
-static int coroutine_fn GRAPH_RDLOCK
-co_clear(HybridStack *s, HybridSpan span, HybridRunKind kind, bool release)
+static int coroutine_fn GRAPH_RDLOCK co_clear(HybridStack *s, Clearing *c)
 {
-    Clearing clearing = { kind, release };
+    HybridSpan span = c->span;
     HybridLock lock;
     int ret;
 
     co_begin_change(s, &lock, span);
     qemu_mutex_unlock(&s->lock);
-    ret = co_write_around_tiers(s, span, co_clear_home, &clearing);
+    ret = co_write_around_tiers(s, span, co_clear_home, c);
 
     qemu_mutex_lock(&s->lock);
-    if (ret == 0 && release) {
+    if (ret == 0 && c->release) {
         HYBRID_FOREACH_FAST(tier, s) {
             hybrid_slots_foreach(&tier->store.slots, span, give_back_version,
                                  NULL);
@@ -386,15 +404,24 @@ co_clear(HybridStack *s, HybridSpan span, HybridRunKind kind, bool release)
     return co_end_change(s, ret);
 }
 
+static int coroutine_fn GRAPH_RDLOCK
+co_lock_and_clear(HybridStack *s, void *opaque)
+{
+    Clearing *c = opaque;
+
+    /* What is on its way to the archive would show through afterwards. */
+    if (c->kind == HYBRID_RUN_ABSENT) {
+        QEMU_LOCK_GUARD(&s->write_back_lock);
+        return co_clear(s, c);
+    }
+    return co_clear(s, c);
+}
+
 int coroutine_fn hybrid_co_clear(HybridStack *s, HybridSpan span,
                                  HybridRunKind kind, bool release)
 {
-    /* What is on its way to the archive would show through afterwards. */
-    if (kind == HYBRID_RUN_ABSENT) {
-        QEMU_LOCK_GUARD(&s->write_back_lock);
-        return co_clear(s, span, kind, release);
-    }
-    return co_clear(s, span, kind, release);
+    return hybrid_co_in_epoch(s, hybrid_bytes(span.count), co_lock_and_clear,
+                              &(Clearing) { span, kind, release });
 }
 
 /* The last block of the disk may be short. */

@@ -1,6 +1,6 @@
 /* SPDX-License-Identifier: GPL-2.0-or-later */
 /*
- * Writing dirty blocks back to home, in disk order
+ * Writing dirty blocks back in place, where no recovery point is kept
  *
  * No guest request waits for this.  A slot is marked as being cleaned when it
  * is picked, and whatever changes its block takes the mark off.  Slots that
@@ -11,7 +11,7 @@
  */
 
 #include "qemu/osdep.h"
-#include "block/hybrid/stack/private.h"
+#include "block/hybrid/stack/epochs.h"
 #include "trace.h"
 
 /* Looked at in one step */
@@ -58,7 +58,8 @@ static bool bridge(Picked *p, HybridSpan gap)
     uint64_t end = gap.block + gap.count;
     HybridRun run;
 
-    if (gap.count > HYBRID_MAX_BRIDGE) {
+    if (gap.count > HYBRID_MAX_BRIDGE ||
+        !hybrid_journal_is_empty(journal_of(stack_of(p->tier)))) {
         return false;
     }
     run = hybrid_extents_lookup(&stack_of(p->tier)->home.extents, gap.block - 1,
@@ -276,7 +277,7 @@ static int coroutine_fn GRAPH_RDLOCK co_write_back_picked(Picked *p)
     return ret < 0 ? ret : p->read_error;
 }
 
-static int coroutine_fn GRAPH_RDLOCK co_mark_clean(HybridTier *tier)
+int coroutine_fn hybrid_co_mark_clean(HybridTier *tier)
 {
     HybridStack *s = stack_of(tier);
     HybridSlots *map = &tier->store.slots;
@@ -332,7 +333,7 @@ static int64_t coroutine_fn GRAPH_RDLOCK co_step(Picked *p)
                                          hybrid_tier_capacity(p->tier) / 16);
     }
     if (ret < 0 || !in_pass || s->cleaning->len >= batch) {
-        int commit_ret = co_mark_clean(p->tier);
+        int commit_ret = hybrid_co_mark_clean(p->tier);
 
         ret = ret < 0 ? ret : commit_ret;
     }
@@ -355,18 +356,15 @@ hybrid_co_write_back_range(HybridStack *s, uint64_t *block, uint64_t end)
     QEMU_LOCK_GUARD(&s->write_back_lock);
     p.data = hybrid_job_scratch(s);
     WITH_QEMU_LOCK_GUARD(&s->lock) {
+        if (hybrid_keeps_point(s)) {
+            return 0;
+        }
         p.tier = s->writer;
     }
     if (!p.tier) {
         *block = end;
     }
     return p.tier ? co_step(&p) : 0;
-}
-
-int64_t coroutine_fn hybrid_co_write_back_step(HybridStack *s)
-{
-    return hybrid_co_write_back_range(s, &s->write_back_cursor,
-                                      HYBRID_MAX_BLOCKS);
 }
 
 void hybrid_write_back_forget(HybridStack *s)
@@ -378,19 +376,4 @@ void hybrid_write_back_forget(HybridStack *s)
             .cleaning = false;
     }
     g_array_set_size(cleaning, 0);
-}
-
-int coroutine_fn hybrid_co_write_back_all(HybridStack *s)
-{
-    int64_t ret = 0;
-
-    while (ret >= 0) {
-        WITH_QEMU_LOCK_GUARD(&s->lock) {
-            if (!hybrid_tier_dirty(s->writer)) {
-                return 0;
-            }
-        }
-        ret = hybrid_co_write_back_step(s);
-    }
-    return ret;
 }

@@ -94,6 +94,7 @@ hybrid_co_store_chunk(HybridStore *store, uint64_t block, uint16_t blocks,
         return ret;
     }
     hybrid_extents_set_chunk(&store->extents, block, &chunk);
+    hybrid_home_uncover(store, (HybridSpan) { block, 32 - clz32(blocks) });
     hybrid_log_new_data(&store->log, hybrid_span(chunk.offset, size), NULL);
     return 0;
 }

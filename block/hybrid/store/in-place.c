@@ -1,6 +1,6 @@
 /* SPDX-License-Identifier: GPL-2.0-or-later */
 /*
- * Writing to home or the archive, in place
+ * Writing to home or the archive: in place, or to the journal
  */
 
 #include "qemu/osdep.h"
@@ -15,7 +15,9 @@ typedef struct WriteTask {
     HybridStore *store;
     HybridIo io;            /* at its offset in the file */
     HybridSpan span;
+    HybridDepth depth;
     bool first_write;       /* the blocks are not valid yet */
+    bool uncovers;
     bool vouch;
     uint64_t ticket;        /* has to be durable first */
     BlkdebugEvent event;
@@ -37,6 +39,36 @@ co_write_vouched(WriteTask *t, uint32_t *checksums)
                                      t->event);
 }
 
+void hybrid_home_uncover(HybridStore *store, HybridSpan span)
+{
+    if (hybrid_journal_erase(&store->extents.journal, HYBRID_ALL_LAYERS,
+                             span)) {
+        hybrid_log_new_data(&store->log, (HybridSpan) { 0 }, NULL);
+    }
+}
+
+static void settle(WriteTask *t, const uint32_t *checksums, bool written)
+{
+    HybridJournal *journal = &t->store->extents.journal;
+    HybridSpan host = hybrid_io_span(t->io);
+
+    QEMU_LOCK_GUARD(t->store->lock);
+    if (t->first_write && t->depth == HYBRID_IN_JOURNAL) {
+        if (written) {
+            hybrid_journal_put(journal, HYBRID_LAYER_OPEN, t->span, host.block);
+        }
+        hybrid_journal_let_go(journal, host);
+    } else if (t->first_write) {
+        hybrid_extents_settle(&t->store->extents, t->span, written);
+    }
+    if (t->first_write && written) {
+        hybrid_log_new_data(&t->store->log, host, checksums);
+    }
+    if (t->uncovers && written) {
+        hybrid_home_uncover(t->store, t->span);
+    }
+}
+
 /* Counts as GRAPH_RDLOCK: whoever starts the task holds it, and waits. */
 static int coroutine_fn GRAPH_RDLOCK write_task_entry(AioTask *task)
 {
@@ -48,43 +80,56 @@ static int coroutine_fn GRAPH_RDLOCK write_task_entry(AioTask *task)
         ret = t->vouch ? co_write_vouched(t, checksums) :
                          hybrid_store_co_write(t->store, t->io, t->event);
     }
-    if (t->first_write) {
-        QEMU_LOCK_GUARD(t->store->lock);
-        hybrid_extents_settle(&t->store->extents, t->span, ret == 0);
-        if (ret == 0) {
-            hybrid_log_new_data(&t->store->log, hybrid_io_span(t->io),
-                                t->vouch ? checksums : NULL);
-        }
+    if (t->first_write || t->uncovers) {
+        settle(t, t->vouch ? checksums : NULL, ret == 0);
     }
     return ret;
+}
+
+/* These two shorten the task's span, and return its host block or 0. */
+static uint64_t place_in_journal(WriteTask *t)
+{
+    HybridJournal *journal = &t->store->extents.journal;
+    uint64_t place = hybrid_journal_find(journal, &t->span, HYBRID_LAYER_OPEN);
+
+    t->first_write = !hybrid_place_is_data(place);
+    return t->first_write ? hybrid_journal_place(journal, &t->span) : place;
+}
+
+static uint64_t place_in_extents(WriteTask *t, HybridHomeWrite how)
+{
+    HybridExtents *map = &t->store->extents;
+    unsigned here = hybrid_in_extent(t->span.block, t->span.count);
+    HybridRun run = hybrid_extents_lookup(map, t->span.block, t->span.count);
+
+    t->span.count = run.count;
+    t->first_write = run.kind != HYBRID_RUN_DATA;
+    t->uncovers = t->depth == HYBRID_IN_PLACE &&
+                  !hybrid_journal_is_empty(&map->journal);
+    if (!t->first_write) {
+        return run.host_block;
+    }
+    return how.tight ? hybrid_extents_place_tight(map, &t->span) :
+           hybrid_extents_place(map, &t->span,
+                                how.expected + here - MIN(here, run.count));
 }
 
 /* Cuts the next piece off @io and finds its place; false if there is none. */
 static bool plan_write(WriteTask *t, HybridIo *io, HybridHomeWrite how)
 {
     HybridStore *store = t->store;
-    HybridSpan span = hybrid_io_span(*io);
-    HybridRun run;
+    uint64_t host_block;
 
+    t->span = hybrid_io_span(*io);
     QEMU_LOCK_GUARD(store->lock);
-    run = hybrid_extents_lookup(&store->extents, span.block, span.count);
-    t->span = (HybridSpan) { span.block, run.count };
-    t->first_write = run.kind != HYBRID_RUN_DATA;
-    if (t->first_write) {
-        unsigned here = hybrid_in_extent(span.block, span.count);
-        unsigned expected = how.expected + here - MIN(here, run.count);
-
-        run.host_block =
-            how.tight ? hybrid_extents_place_tight(&store->extents, &t->span) :
-                        hybrid_extents_place(&store->extents, &t->span,
-                                             expected);
-        if (!run.host_block) {
-            return false;
-        }
+    host_block = t->depth == HYBRID_IN_JOURNAL ? place_in_journal(t) :
+                                                 place_in_extents(t, how);
+    if (!host_block) {
+        return false;
     }
-    t->io = hybrid_io_at(hybrid_io_take(io, hybrid_bytes(span.block +
+    t->io = hybrid_io_at(hybrid_io_take(io, hybrid_bytes(t->span.block +
                                                          t->span.count)),
-                         run.host_block);
+                         host_block);
     assert(!t->first_write || t->io.bytes == hybrid_bytes(t->span.count));
     t->ticket = hybrid_log_before_overwrite(&store->log, hybrid_io_span(t->io));
     t->vouch = how.vouch && t->first_write &&
@@ -99,6 +144,7 @@ hybrid_home_co_write(HybridStore *store, HybridIo io, HybridHomeWrite how)
     WriteTask t = {
         .task.func = write_task_entry,
         .store = store,
+        .depth = how.depth,
         .event = how.event,
     };
     HybridTasks tasks = { 0 };
@@ -118,6 +164,54 @@ hybrid_home_co_write(HybridStore *store, HybridIo io, HybridHomeWrite how)
         }
     }
     return hybrid_tasks_co_finish(&tasks);
+}
+
+/* Returns how many of @count blocks have found no room. */
+static uint64_t place_appended(HybridStore *store, uint64_t count,
+                               GArray *hosts, uint64_t *ticket)
+{
+    QEMU_LOCK_GUARD(store->lock);
+    while (count) {
+        HybridSpan host = { .count = count };
+
+        host.block = hybrid_journal_append(&store->extents.journal,
+                                           &host.count);
+        if (!host.block) {
+            break;
+        }
+        g_array_append_val(hosts, host);
+        *ticket = MAX(*ticket, hybrid_log_before_overwrite(&store->log, host));
+        count -= host.count;
+    }
+    return count;
+}
+
+int coroutine_fn hybrid_home_co_append(HybridStore *store, const uint8_t *data,
+                                       uint64_t count, GArray *hosts)
+{
+    uint64_t ticket = 0, left = place_appended(store, count, hosts, &ticket);
+    int ret = left ? hybrid_store_co_reclaim(store) : 0;
+
+    if (ret == 0 && place_appended(store, left, hosts, &ticket)) {
+        qatomic_inc(&store->own->ran_out);
+        ret = -ENOSPC;
+    }
+    if (ret == 0) {
+        ret = hybrid_store_co_commit(store, ticket);
+    }
+    for (unsigned i = 0; i < hosts->len && ret == 0;) {
+        const HybridSpan *host = (const HybridSpan *)hosts->data;
+        HybridSpan run = { host[i].block, 0 };
+
+        for (; i < hosts->len && host[i].block == run.block + run.count; i++) {
+            run.count += host[i].count;
+        }
+        ret = hybrid_store_co_write_buf(store, hybrid_bytes(run.block),
+                                        hybrid_bytes(run.count), data,
+                                        BLKDBG_COW_WRITE);
+        data += hybrid_bytes(run.count);
+    }
+    return ret;
 }
 
 unsigned hybrid_store_shortages(HybridStore *store)

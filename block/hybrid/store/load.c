@@ -322,6 +322,8 @@ static bool GRAPH_RDLOCK start_empty(HybridStore *store, uint64_t length)
     hybrid_log_init(&store->log, super, &store->space, &hybrid_extents_ops,
                     &store->extents);
     hybrid_extents_init(&store->extents, &store->log);
+    store->extents.journal.is_allowed = !store->home &&
+                                        !hybrid_super_is_sealed(super);
     store->chunks = hybrid_cache_new(hybrid_super_is_sealed(super) ?
                                      CACHED_PIECES : CACHED_CHUNKS);
     return true;

@@ -62,6 +62,11 @@ static inline const char *hybrid_store_name(const HybridStore *store)
     return hybrid_store_child(store)->bs->filename;
 }
 
+static inline bool hybrid_has_epochs(const HybridStore *home)
+{
+    return home->super.compatible & HYBRID_FEATURE_EPOCHS;
+}
+
 static inline bool hybrid_store_has_slots(const HybridStore *store)
 {
     return store->super.role == HYBRID_ROLE_TIER &&
@@ -120,19 +125,37 @@ int coroutine_fn GRAPH_RDLOCK
 hybrid_store_co_write_buf(HybridStore *store, uint64_t offset, size_t bytes,
                           const void *buf, BlkdebugEvent event);
 
+typedef enum HybridDepth {
+    HYBRID_IN_PLACE,        /* and the journal's runs there are dropped */
+    HYBRID_BENEATH,         /* in place, and they stay */
+    HYBRID_IN_JOURNAL,      /* as runs of the open epoch */
+} HybridDepth;
+
 typedef struct HybridHomeWrite {
+    HybridDepth depth;
     bool vouch;             /* a flush may follow soon: spare it a sync */
     bool tight;             /* its neighbours are compressed: no big pages */
     unsigned expected;      /* further blocks to come in the same extent */
     BlkdebugEvent event;
 } HybridHomeWrite;
 
-/* A block that @io covers only in part must be valid already. */
+/* A block that @io covers only in part must be there already, at that depth. */
 int coroutine_fn GRAPH_RDLOCK
 hybrid_home_co_write(HybridStore *store, HybridIo io, HybridHomeWrite how);
 int coroutine_fn GRAPH_RDLOCK
 hybrid_home_co_clear(HybridStore *store, HybridSpan span, HybridRunKind kind,
                      bool release);
+
+/* With the mutex, after @span has changed in place. */
+void hybrid_home_uncover(HybridStore *store, HybridSpan span);
+
+/*
+ * Writes @count blocks to the end of the journal, and adds their places to
+ * @hosts, as HybridSpans that the caller lets go even after an error.
+ */
+int coroutine_fn GRAPH_RDLOCK
+hybrid_home_co_append(HybridStore *store, const uint8_t *data, uint64_t count,
+                      GArray *hosts);
 
 /* How many of those writes have found no room. */
 unsigned hybrid_store_shortages(HybridStore *store);

@@ -70,7 +70,8 @@ void hybrid_space_set_limit(HybridSpace *space, uint64_t max_bytes)
 
 uint32_t hybrid_space_spare_masters(const HybridSpace *space)
 {
-    uint64_t needed = (uint64_t)space->used + space->reserve + space->headroom;
+    uint64_t needed = (uint64_t)space->used + space->reserve + space->headroom +
+                      space->journal_room;
 
     return MIN(needed < space->limit ? space->limit - needed : 0,
                space->ceiling - (space->used - space->used_above));

@@ -10,6 +10,9 @@
 #define SECOND_REPLICA  (HYBRID_SUPER_AREA - 2 * HYBRID_SUPER_SIZE)
 #define CHECKED_FROM    16
 #define IMAGE_ID_AT     56
+/* Its bit, and what a reader that lacks it is to say */
+#define JOURNAL_NAME    "\001journal, which qemu-hybrid writeback empties"
+
 #define HEADER_SIZE     112
 #define FIELD_HEADER    4
 #define LINK_SIZE       34
@@ -107,6 +110,9 @@ static void put_fields(uint8_t **pos, const HybridSuper *super)
         put_field(pos, FIELD_HOME, 8 + strlen(super->home_path));
         hybrid_put(pos, super->home_inode, 8);
         hybrid_put_bytes(pos, super->home_path, strlen(super->home_path));
+    }
+    if (super->incompatible & HYBRID_FEATURE_JOURNAL) {
+        put_text(pos, FIELD_FEATURE_NAME, JOURNAL_NAME);
     }
     hybrid_put_bytes(pos, super->extra, super->extra_size);
 }
@@ -254,6 +260,12 @@ static const char *get_field(HybridSuper *super, unsigned type, HybridReader *r)
     case FIELD_HOME:
         super->home_inode = hybrid_get(r, 8);
         return get_text(r, super->home_path, sizeof(super->home_path));
+    case FIELD_FEATURE_NAME:
+        if (r->left && *r->pos == *JOURNAL_NAME) {
+            hybrid_take(r, r->left);
+            return NULL;
+        }
+        return keep_field(super, type, r);
     default:
         return keep_field(super, type, r);
     }

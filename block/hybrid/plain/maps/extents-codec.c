@@ -5,6 +5,7 @@
 
 #include "hybrid/plain.h"
 #include "extents-private.h"
+#include "journal-private.h"
 
 #define FILL_SIZE       9
 #define PARTS_HEADER    12
@@ -28,9 +29,11 @@ size_t hybrid_parts_encoded_size(const HybridParts *parts)
 static uint64_t encoded_size(const void *table)
 {
     const HybridExtents *map = table;
-    uint64_t entries = (uint64_t)map->states.in_use * HYBRID_RANGEMAP_FANOUT;
+    uint64_t entries = (uint64_t)HYBRID_RANGEMAP_FANOUT *
+                       (map->states.in_use + map->journal.entries.in_use);
 
-    return (entries + 1) * (HYBRID_RECORD_HEADER + FILL_SIZE) + map->parts_size;
+    return (entries + 1) * (HYBRID_RECORD_HEADER + FILL_SIZE) +
+           map->parts_size + map->journal.encoded_size;
 }
 
 static void put_mask(uint8_t **pos, const uint64_t *mask)
@@ -107,7 +110,7 @@ static uint64_t encode_full(HybridExtents *map, uint64_t first, uint64_t limit)
 }
 
 /* Writes one record; returns how many extents it covers. */
-static uint64_t encode_some(HybridExtents *map, uint64_t first, uint64_t limit)
+static uint64_t encode_state(HybridExtents *map, uint64_t first, uint64_t limit)
 {
     uint64_t count = limit;
     uint32_t state = hybrid_rangemap_run(&map->states, first, &count);
@@ -127,11 +130,26 @@ static uint64_t encode_some(HybridExtents *map, uint64_t first, uint64_t limit)
     return count;
 }
 
+/* No cut may part the two: a master block can pass from one to the other. */
+static uint64_t encode_some(HybridExtents *map, uint64_t first, uint64_t limit)
+{
+    HybridSpan extents = { first, limit };
+
+    hybrid_journal_measure_run(&map->journal, &extents);
+    extents.count = encode_state(map, first, extents.count);
+    hybrid_journal_encode(&map->journal, extents);
+    return extents.count;
+}
+
 static void encode_changes(void *table)
 {
     HybridExtents *map = table;
     HybridSpan span = { 0 };
 
+    while (hybrid_rangemap_next_span(&map->journal.changed, &span)) {
+        hybrid_rangemap_set(&map->changed, span.block, span.count, 1);
+    }
+    span = (HybridSpan) { 0 };
     while (hybrid_rangemap_next_span(&map->changed, &span)) {
         for (uint64_t done = 0; done < span.count;) {
             hybrid_log_may_cut(map->log);
@@ -139,6 +157,7 @@ static void encode_changes(void *table)
         }
     }
     hybrid_rangemap_clear(&map->changed);
+    hybrid_rangemap_clear(&map->journal.changed);
 }
 
 static void encode_note(void *table, HybridSpan span)
@@ -152,7 +171,9 @@ static bool encode_next(void *table, uint64_t *cursor)
 {
     HybridExtents *map = table;
 
-    *cursor = hybrid_rangemap_next(&map->states, *cursor, HYBRID_MAX_EXTENTS);
+    *cursor = hybrid_rangemap_next(&map->journal.entries, *cursor,
+                                   hybrid_rangemap_next(&map->states, *cursor,
+                                                        HYBRID_MAX_EXTENTS));
     if (*cursor == HYBRID_MAX_EXTENTS) {
         return false;
     }
@@ -278,8 +299,12 @@ static const char *decode_parts(HybridExtents *map, uint64_t index,
 
 static const char *decode(void *table, unsigned type, HybridReader *r)
 {
+    HybridJournal *journal = &((HybridExtents *)table)->journal;
     uint64_t index = hybrid_get(r, 4);
 
+    if (type == HYBRID_RECORD_JOURNAL && journal->is_allowed) {
+        return hybrid_journal_decode(journal, index, r);
+    }
     switch (type) {
     case HYBRID_RECORD_EXTENT_FILL:
         return decode_fill(table, index, r);

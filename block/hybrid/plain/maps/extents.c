@@ -17,10 +17,12 @@ void hybrid_extents_init(HybridExtents *map, HybridLog *log)
         .parts = g_ptr_array_new_with_free_func(hybrid_parts_free),
         .unused_parts = g_array_new(false, false, sizeof(uint32_t)),
     };
+    hybrid_journal_init(&map->journal, log);
 }
 
 void hybrid_extents_destroy(HybridExtents *map)
 {
+    hybrid_journal_destroy(&map->journal);
     hybrid_rangemap_clear(&map->states);
     hybrid_rangemap_clear(&map->changed);
     g_clear_pointer(&map->parts, g_ptr_array_unref);
@@ -562,6 +564,17 @@ void hybrid_extents_clear(HybridExtents *map, HybridSpan span,
         span.block += run.count;
         span.count -= run.count;
     }
+}
+
+void hybrid_extents_adopt(HybridExtents *map, uint64_t index, uint32_t master)
+{
+    HybridSpan span = { index * HYBRID_EXTENT_BLOCKS, HYBRID_EXTENT_BLOCKS };
+
+    hybrid_extents_clear(map, span, HYBRID_RUN_ABSENT, true);
+    assert(hybrid_rangemap_get(&map->states, index) == STATE_ABSENT);
+    hybrid_journal_hand_over(&map->journal, index, master);
+    hybrid_extents_store(map, index, 1, state_of_master(master));
+    note_change(map, index, 1);
 }
 
 void hybrid_extents_set_chunk(HybridExtents *map, uint64_t block,

@@ -138,7 +138,7 @@ const char *hybrid_extents_claim(HybridExtents *map, uint64_t *index,
 
         *index = hybrid_extents_next_placed(map, *index);
         if (*index == HYBRID_MAX_EXTENTS) {
-            return NULL;
+            return hybrid_journal_claim(&map->journal, file_size, NULL);
         }
         problem = hybrid_extent_claim(map, *index, file_size);
         if (problem) {
@@ -167,6 +167,12 @@ static void own(Auditor *a, uint64_t offset, uint64_t bytes)
 
 static void own_extents(Auditor *a, const HybridExtents *map)
 {
+    HybridSpan masters = { 0 };
+
+    while (hybrid_rangemap_next_span(&map->journal.holds, &masters)) {
+        own(a, masters.block * HYBRID_EXTENT_SIZE,
+            masters.count * HYBRID_EXTENT_SIZE);
+    }
     for (uint64_t index = hybrid_extents_next_placed(map, 0);
          index < HYBRID_MAX_EXTENTS;
          index = hybrid_extents_next_placed(map, index + 1)) {

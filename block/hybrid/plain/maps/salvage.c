@@ -81,6 +81,8 @@ static void salvage_extents(HybridReplay *replay, uint64_t file_size,
         }
     }
     hybrid_rangemap_clear(&packed);
+    hybrid_replay_note_damage(replay, hybrid_journal_claim(&map->journal,
+                                                           file_size, lost));
 }
 
 /* No copy can be trusted: a lost record may have taken it back. */

@@ -50,6 +50,8 @@ void hybrid_slots_destroy(HybridSlots *map)
     g_clear_pointer(&map->buckets, g_free);
     g_clear_pointer(&map->replayed, g_free);
     hybrid_rangemap_clear(&map->held);
+    hybrid_rangemap_clear(&map->dirtied);
+    hybrid_rangemap_clear(&map->owing);
     g_clear_pointer(&map->changed, g_array_unref);
 }
 
@@ -174,6 +176,51 @@ static void add_to_extent(HybridSlots *map, uint64_t index, uint32_t delta)
     }
 }
 
+static void note_dirty(HybridSlots *map, uint32_t index)
+{
+    map->slot[index].parity = map->parity;
+    if (map->last_dirtied != index / PAGE_SLOTS + 1) {
+        map->last_dirtied = index / PAGE_SLOTS + 1;
+        hybrid_rangemap_set(&map->dirtied, index / PAGE_SLOTS, 1, 1);
+    }
+}
+
+void hybrid_slots_end_epoch(HybridSlots *map)
+{
+    assert(!map->owed);
+    hybrid_rangemap_clear(&map->owing);
+    map->owing = map->dirtied;
+    map->dirtied = (HybridRangeMap) { 0 };
+    map->last_dirtied = 0;
+    map->parity = !map->parity;
+    map->owed = map->count[HYBRID_SLOT_DIRTY];
+    map->debt_lost = false;
+}
+
+uint32_t hybrid_slots_next_owed(const HybridSlots *map, uint32_t slot)
+{
+    for (uint64_t index = slot; map->owed && index < map->end; index++) {
+        if (!(index % PAGE_SLOTS)) {
+            index = PAGE_SLOTS * hybrid_rangemap_next(&map->owing,
+                                                      index / PAGE_SLOTS,
+                                                      map->end);
+        }
+        if (index < map->end && hybrid_slot_is_owed(map, &map->slot[index])) {
+            return index;
+        }
+    }
+    return 0;
+}
+
+void hybrid_slots_pay(HybridSlots *map, uint32_t slot)
+{
+    map->owed--;
+    map->slot[slot].kept = false;
+    if (map->slot[slot].state == HYBRID_SLOT_DIRTY) {
+        note_dirty(map, slot);
+    }
+}
+
 static void change_state(HybridSlots *map, uint32_t index,
                          HybridSlotState state)
 {
@@ -188,9 +235,16 @@ static void change_state(HybridSlots *map, uint32_t index,
     add_to_extent(map, extent, weight(state) - weight(slot->state));
     map->count[slot->state] -= slot->state != HYBRID_SLOT_FREE;
     map->count[state] += state != HYBRID_SLOT_FREE;
+    slot->kept = hybrid_slot_is_owed(map, slot);
     slot->state = state;
     slot->cleaning = false;
     slot->damaged = false;
+    if (state == HYBRID_SLOT_DIRTY) {
+        note_dirty(map, index);
+    } else if (state == HYBRID_SLOT_FREE && slot->kept) {
+        hybrid_slots_pay(map, index);
+        map->debt_lost = true;
+    }
 
     hybrid_notes_touch(map->log, index, 1);
     if (!slot->listed) {
@@ -233,6 +287,8 @@ static void make_current(HybridSlots *map, uint32_t slot, HybridSlotState state)
     uint64_t block = map->slot[slot].block;
     uint32_t other = hybrid_slots_next_version(map, block, 0);
     uint32_t current = hybrid_slots_find(map, block);
+    uint32_t oldest = 0;
+    unsigned versions = 0;
 
     if (other) {
         map->slot[slot].heat = map->slot[current ? current : other].heat;
@@ -240,13 +296,12 @@ static void make_current(HybridSlots *map, uint32_t slot, HybridSlotState state)
     if (current) {
         change_state(map, current, HYBRID_SLOT_OLD);
     }
-    for (unsigned versions = 1; other; versions++) {
-        uint32_t next = hybrid_slots_next_version(map, block, other);
-
-        if (versions > HYBRID_MAX_VERSIONS) {
-            hybrid_slots_remove(map, other, false);
-        }
-        other = next;
+    for (; other; other = hybrid_slots_next_version(map, block, other)) {
+        oldest = map->slot[other].kept ? oldest : other;
+        versions++;
+    }
+    if (versions > HYBRID_MAX_VERSIONS) {
+        hybrid_slots_remove(map, oldest, false);
     }
     link_slot(map, slot);
     change_state(map, slot, state);
@@ -608,6 +663,9 @@ const char *hybrid_slots_index(HybridSlots *map)
         }
         link_slot(map, index);
         map->count[slot->state]++;
+        if (slot->state == HYBRID_SLOT_DIRTY) {
+            note_dirty(map, index);
+        }
     }
     count_by_extent(map);
     return claim_slots(map);

@@ -1,0 +1,109 @@
+/* SPDX-License-Identifier: GPL-2.0-or-later */
+/*
+ * Epochs: keeping a disk that once existed in home alone
+ *
+ * docs/architecture.md has the rules.  Each file calls only those before it:
+ *
+ *     epochs.c     which epoch a write belongs to, and the point's record
+ *     append.c     paying what the tier owes to the closing epoch
+ *     fold.c       moving the point's runs into the extents
+ *     point.c      closing an epoch, from its end to the point
+ *     recovery.c   when that is due, and what it may cost the guest
+ *
+ * A change to the disk stays in its epoch until it is complete, and may take
+ * the write-back lock meanwhile.  So no holder of that lock ends an epoch.
+ */
+
+#ifndef BLOCK_HYBRID_STACK_EPOCHS_H
+#define BLOCK_HYBRID_STACK_EPOCHS_H
+
+#include "block/hybrid/stack/private.h"
+
+/* With fewer master blocks for its journal, a device keeps no point. */
+#define HYBRID_MIN_JOURNAL 4
+
+static inline HybridJournal *journal_of(HybridStack *s)
+{
+    return &s->home.extents.journal;
+}
+
+/* Changes only while no write is in flight, and under the write-back lock. */
+static inline bool hybrid_keeps_point(const HybridStack *s)
+{
+    return s->epochs.in_use && !s->epochs.suspended;
+}
+
+/* When the oldest change was made that the point lacks, or 0. */
+static inline int64_t hybrid_unsaved_since(const HybridStack *s)
+{
+    return s->epochs.closing.since_ms ?: s->epochs.open.since_ms;
+}
+
+static inline uint64_t hybrid_unsaved_bytes(const HybridStack *s)
+{
+    return s->epochs.closing.bytes + s->epochs.open.bytes;
+}
+
+/* epochs.c */
+
+/* At first, and when the maps are unloaded. */
+void hybrid_epochs_forget(HybridStack *s);
+
+/* The writer has been chosen; home commits before anything changes. */
+void hybrid_epochs_begin(HybridStack *s);
+
+/* With the stores' mutex, around a change to the disk.  The first may wait. */
+void coroutine_fn hybrid_co_join_epoch(HybridStack *s, uint64_t bytes);
+void coroutine_fn hybrid_co_leave_epoch(HybridStack *s);
+
+/* Starts to close the open epoch, unless one is closing or there is no call. */
+void coroutine_fn hybrid_co_end_epoch(HybridStack *s);
+
+/* Gives the point up, or with @suspend false takes epochs up again. */
+int coroutine_fn GRAPH_RDLOCK
+hybrid_co_suspend_epochs(HybridStack *s, bool suspend);
+
+/* Precedes each change to the journal that may be its first. */
+int coroutine_fn GRAPH_RDLOCK hybrid_co_arm_journal(HybridStack *s);
+
+/* A step towards clearing its feature bit; returns 1 if another must follow. */
+int coroutine_fn GRAPH_RDLOCK hybrid_co_disarm_journal(HybridStack *s);
+
+/* append.c: under the write-back lock, while the writer has owed slots */
+
+int64_t coroutine_fn GRAPH_RDLOCK hybrid_co_append_owed(HybridTier *writer);
+
+/* fold.c */
+
+/* Beneath the journal.  The caller holds the write lock on @span. */
+int coroutine_fn GRAPH_RDLOCK
+hybrid_co_clear_extents(HybridStack *s, HybridSpan span, HybridRunKind kind,
+                        bool release);
+
+/* A step that moves @fold on, even if it fails. */
+int64_t coroutine_fn GRAPH_RDLOCK
+hybrid_co_fold_step(HybridStack *s, HybridFold *fold);
+int coroutine_fn GRAPH_RDLOCK hybrid_co_fold_all(HybridStack *s, bool copies);
+
+/* point.c */
+
+int64_t coroutine_fn GRAPH_RDLOCK hybrid_co_close_step(HybridStack *s);
+
+/* The epoch that the point must reach, to have all that is written by now. */
+uint64_t hybrid_present_epoch(HybridStack *s);
+bool hybrid_point_lacks(HybridStack *s, uint64_t epoch);
+
+/* recovery.c */
+
+typedef int coroutine_fn HybridRequestFunc(HybridStack *s, void *opaque);
+
+/* Runs a request that changes @bytes of the disk, again if it found no room. */
+int coroutine_fn GRAPH_RDLOCK
+hybrid_co_in_epoch(HybridStack *s, uint64_t bytes, HybridRequestFunc *func,
+                   void *opaque);
+
+/* Has a point made and folded, in the background. */
+void hybrid_empty_journal(HybridStack *s);
+HybridRecoveryPoint *hybrid_describe_point(HybridStack *s);
+
+#endif
