@@ -129,6 +129,7 @@ Event *record(Event event)
     copy->begun = event.begun ? event.begun : copy->recorded;
     copy->resume_file = resume_sample(copy);
     copy->ended = NEVER;
+    copy->time_ms = read_wall_clock() / 1000;
     g_ptr_array_add(trace, copy);
     return copy;
 }

@@ -35,6 +35,7 @@ History *history_new(const Disk *disk)
     }
     history->model.flushed = *disk;
     history->model.unflushed = g_ptr_array_new();
+    history->past = g_ptr_array_new();
     history_restart(history);
     return history;
 }
@@ -52,6 +53,7 @@ History *history_copy(const History *history)
     copy->resume_file = (Content) { 0 };
     content_copy(&copy->resume_file, &history->resume_file);
     model_copy(&copy->model, &history->model);
+    copy->past = g_ptr_array_copy(history->past, NULL, NULL);
     if (history->can_resume) {
         model_copy(&copy->acknowledged, &history->acknowledged);
     }
@@ -73,6 +75,7 @@ void history_free(History *history)
         g_ptr_array_unref(history->unsynced[file]);
     }
     g_ptr_array_unref(history->model.unflushed);
+    g_ptr_array_unref(history->past);
     history_forgo_resuming(history);
     content_clear(&history->resume_file);
     g_free(history);
@@ -153,6 +156,9 @@ void history_follow(History *history, Event *event)
         history->is_recovering = false;
         history_forgo_resuming(history);
         model_follow(&history->model, event);
+        if (event->type != GUEST_FLUSH) {
+            g_ptr_array_add(history->past, event);
+        }
     }
 }
 
@@ -255,6 +261,9 @@ char *history_kill(History *history, const Event *next)
     }
     if (next->resume_file) {
         expect_resuming(history, next);
+    }
+    if (!history->is_recovering) {
+        history->killed_ms = next->time_ms;
     }
     history->is_recovering = true;
     return g_strdup(history->can_resume ? "kill, with a resume file" : "kill");

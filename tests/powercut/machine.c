@@ -19,6 +19,13 @@ typedef struct Creation {
     bool done;
 } Creation;
 
+static unsigned device_size;
+
+static const char *home_node(void)
+{
+    return device_size ? "fixed" : file_name(HOME);
+}
+
 static void open_nodes(Machine *machine)
 {
     for (unsigned file = 0; file < FILES; file++) {
@@ -30,11 +37,24 @@ static void open_nodes(Machine *machine)
                                          BDRV_O_RDWR | BDRV_O_UNMAP,
                                          &error_abort);
     }
+    machine->fixed_home = NULL;
+    if (device_size) {
+        QDict *options = qdict_new();
+
+        qdict_put_str(options, "driver", "raw");
+        qdict_put_str(options, "node-name", home_node());
+        qdict_put_str(options, "file", file_name(HOME));
+        qdict_put_int(options, "size", device_size);
+        machine->fixed_home = bdrv_open(NULL, NULL, options,
+                                        BDRV_O_RDWR | BDRV_O_UNMAP,
+                                        &error_abort);
+    }
 }
 
 void machine_close(Machine *machine)
 {
     g_clear_pointer(&machine->blk, blk_unref);
+    bdrv_unref(machine->fixed_home);
     for (unsigned file = 0; file < FILES; file++) {
         bdrv_unref(machine->nodes[file]);
     }
@@ -65,12 +85,17 @@ void machine_create(const Setup *setup, uint64_t size, const char *base)
         refs[file] = (BlockdevRef) { QTYPE_QSTRING };
         refs[file].u.reference = (char *)file_name(file);
     }
+    device_size = setup->device_size;
+    content_truncate(&devices[HOME].content, device_size);
+    refs[HOME].u.reference = (char *)home_node();
     *options = (BlockdevCreateOptionsHybrid) {
         .file = &refs[HOME],
         .size = size,
         .backing_file = (char *)base,
         .has_backing_fmt = base,
         .backing_fmt = BLOCKDEV_DRIVER_RAW,
+        .has_epochs = true,
+        .epochs = !setup->without_epochs,
         .has_write_mode = true,
         .write_mode = setup->writethrough ? HYBRID_WRITE_MODE_WRITETHROUGH :
                                             HYBRID_WRITE_MODE_WRITEBACK,
@@ -96,8 +121,7 @@ void machine_create(const Setup *setup, uint64_t size, const char *base)
     machine_close(&machine);
 }
 
-/* The devices have no paths, so the options have to name the image's tiers. */
-static void name_tiers(QDict *options)
+static const HybridSuper *home_super(void)
 {
     static uint8_t area[HYBRID_SUPER_AREA];
     static HybridSuper super;
@@ -109,8 +133,24 @@ static void name_tiers(QDict *options)
     if (problem) {
         fail("home: %s", problem);
     }
+    return &super;
+}
+
+bool machine_needs_tier(void)
+{
+    const HybridLink *links = home_super()->tiers;
+
+    return (links[HYBRID_LEVEL_FAST].flags | links[HYBRID_LEVEL_WARM].flags) &
+           HYBRID_LINK_NEEDED;
+}
+
+/* The devices have no paths, so the options have to name the image's tiers. */
+static void name_tiers(QDict *options)
+{
+    const HybridSuper *super = home_super();
+
     for (unsigned level = 0; level < HYBRID_LEVELS; level++) {
-        if (super.tiers[level].present &&
+        if (super->tiers[level].present &&
             !qdict_haskey(options, file_name(level))) {
             qdict_put_str(options, file_name(level), file_name(level));
         }
@@ -123,7 +163,7 @@ bool machine_try_open(Machine *machine, QDict *options, int flags,
     open_nodes(machine);
     qdict_put_str(options, "driver", "hybrid");
     qdict_put_str(options, "node-name", IMAGE);
-    qdict_put_str(options, "file", file_name(HOME));
+    qdict_put_str(options, "file", home_node());
     name_tiers(options);
     machine->blk = blk_new_open(NULL, NULL, options, flags, errp);
     if (!machine->blk) {

@@ -27,6 +27,7 @@
 #define CREATION        "creation"
 #define KILL            "kill"
 #define RESUME          "resume"
+#define LOSS            "loss"
 
 #define WRITABLE        (BDRV_O_RDWR | BDRV_O_UNMAP | BDRV_O_RESIZE)
 
@@ -41,7 +42,9 @@ typedef struct Session {
     bool with_faults;
     bool with_resume_file;
     bool is_side_trip;
+    Bound bound;
     GPtrArray *events;
+    unsigned opened;        /* the events before this are of the opening */
     unsigned last_point;
 } Session;
 
@@ -55,6 +58,9 @@ static const Setup setups[] = {
     { "two-tiers",              false,  FAST | WARM },
     { "archive",                false,  ARCHIVE },
     { "write-back-archive",     false,  FAST | ARCHIVE },
+    { "no-epochs",              false,  FAST,           true },
+    { "device",                 false,  FAST,           false,  21 * MiB },
+    { "no-epochs-three-tiers",  false,  RAM | FAST | WARM | ARCHIVE, true },
 };
 
 static const char *const sync_names[SYNC_KINDS] = {
@@ -83,7 +89,7 @@ static const GOptionEntry option_entries[] = {
 
 static GRand *dice;
 static char *base_path;
-static unsigned seed, states, kills;
+static unsigned seed, states, kills, losses;
 static const Setup *setup;
 
 /* How the present state came about */
@@ -208,9 +214,10 @@ static bool any_device_has_failed(void)
 }
 
 /* Only after a disk has failed may the driver say that it cannot. */
-static bool resume(Machine *machine, const History *history, int flags)
+static bool resume(Machine *machine, const History *history, const Bound *bound,
+                   int flags)
 {
-    QDict *options = workload_options();
+    QDict *options = workload_options(bound);
     Error *err = NULL;
 
     resume_offer(history, options);
@@ -230,16 +237,21 @@ static void open_for(Session *session, Machine *machine, History *history)
 {
     QDict *options;
 
+    session->bound = workload_bound();
+
     /* Without the file, it is left for a later session to find stale. */
     session->with_resume_file = !one_in(history->can_resume ? 8 : 2);
     resume_watch(session->with_resume_file);
     if (session->with_resume_file && history->can_resume &&
-        resume(machine, history, WRITABLE)) {
+        resume(machine, history, &session->bound, WRITABLE)) {
         session->after = RESUME;
         return;
     }
     history_forgo_resuming(history);
-    options = workload_options();
+    options = workload_options(&session->bound);
+    if (history->needs_salvage) {
+        qdict_put_str(options, "salvage", "on");
+    }
     if (session->with_resume_file) {
         resume_offer(history, options);
     }
@@ -251,19 +263,18 @@ static void record_session(Session *session, History *history)
 {
     bool killed = !strcmp(session->after, KILL);
     Disk *disk = g_new(Disk, 1);
-    unsigned opened;
     Machine machine;
 
     trace = g_ptr_array_new_with_free_func(event_free);
     activity = !strcmp(session->after, CREATION) ? "open" : "recovery";
     open_for(session, &machine, history);
-    opened = trace->len;
+    session->opened = trace->len;
     verify_reading(&machine, history->can_resume ? &history->acknowledged :
                                                    &history->model, disk);
 
     /* What a killed process left is only durable once the image is open. */
     record((Event) { .type = GUEST_SAW, .data = disk });
-    g_ptr_array_insert(trace, killed ? opened : 0,
+    g_ptr_array_insert(trace, killed ? session->opened : 0,
                        g_ptr_array_steal_index(trace, trace->len - 1));
 
     for (unsigned file = 0; file < FILES; file++) {
@@ -332,21 +343,59 @@ static bool can_kill(const History *history, const Session *session,
 {
     const Event *event = session->events->pdata[point];
 
-    return !history->sync_failed &&
+    return !history->sync_failed && !history->needs_salvage &&
            (!session->with_resume_file || event->resume_file);
+}
+
+/* Fails unless home alone is a disk that has existed, or need not be one. */
+static bool survives_loss(const History *history, const Session *session,
+                          const Event *cut, Disk *disk)
+{
+    bool is_bounded = !session->with_faults && !setup->device_size &&
+                      !history->is_recovering && cut->type != GUEST_SAW;
+
+    if (verify_loss(history, cut, is_bounded ? &session->bound : NULL, disk)) {
+        return true;
+    }
+    /* A writer that is leaving has nothing of its own any more. */
+    if (!setup->without_epochs && !setup->device_size) {
+        model_check(&history->model, disk);
+    }
+    return false;
+}
+
+static void lose_tiers(History *history, const Disk *disk)
+{
+    for (unsigned level = 0; level < HYBRID_FAST_LEVELS; level++) {
+        content_clear(&devices[level].content);
+        devices[level].has_failed = true;
+    }
+    g_string_append(scene, " (the tiers are lost)");
+    history->model.flushed = *disk;
+    g_ptr_array_set_size(history->model.unflushed, 0);
+    history->needs_salvage = true;
 }
 
 /* Leaves the devices as the next session finds them, and says how they are. */
 static const char *interrupt(History *history, const Session *session,
                              unsigned point)
 {
+    g_autofree Disk *disk = g_new(Disk, 1);
+    bool is_lost;
+
     if (one_in(2) && can_kill(history, session, point)) {
         set_scene(point, history_kill(history, session->events->pdata[point]));
         return KILL;
     }
     set_scene(point, history_cut_power(history));
+    is_lost = one_in(4) && machine_needs_tier() &&
+              survives_loss(history, session, session->events->pdata[point],
+                            disk);
+    if (is_lost) {
+        lose_tiers(history, disk);
+    }
     history_restart(history);
-    return "cut";
+    return is_lost ? LOSS : "cut";
 }
 
 /* Recovers from an interruption at this point, and cuts the recovery. */
@@ -365,8 +414,16 @@ static void verify_cut(const History *history, const Session *session,
                        unsigned point)
 {
     const Event *event = session->events->pdata[point];
+    g_autofree Disk *disk = g_new(Disk, 1);
 
     set_scene(point, history_cut_power(history));
+    if (machine_needs_tier() && survives_loss(history, session, event, disk)) {
+        losses++;
+        count("lost during", event->activity);
+    }
+    if (history->needs_salvage) {
+        verify_salvage();
+    }
     verify_state(&history->model);
     states++;
     count("set-up", setup->name);
@@ -395,7 +452,7 @@ static void verify_kill(const History *from, const Session *session,
         content_copy(&history->resume_file, &from->resume_file);
     }
     if (history->can_resume &&
-        resume(&machine, history, one_in(4) ? 0 : WRITABLE)) {
+        resume(&machine, history, NULL, one_in(4) ? 0 : WRITABLE)) {
         verify_reading(&machine, &history->acknowledged, disk);
         machine_close(&machine);
         kills++;
@@ -437,6 +494,7 @@ static History *explore(History *history, Session *session)
     for (unsigned point = 0; point < session->events->len; point++) {
         Event *event = session->events->pdata[point];
 
+        history->needs_salvage &= point <= session->opened;
         for (unsigned i = 0; i < session->cuts; i++) {
             if (points[i] == point) {
                 verify_cut(history, session, point);
@@ -569,7 +627,7 @@ int main(int argc, char **argv)
         live();
     }
     g_tree_foreach(tally, print_count, NULL);
-    printf("verified %u states and %u kills, of seeds %d to %u\n", states,
-           kills, first_seed, seed - 1);
+    printf("verified %u states, %u kills and %u lost tiers, of seeds %d to %u\n",
+           states, kills, losses, first_seed, seed - 1);
     return EXIT_SUCCESS;
 }

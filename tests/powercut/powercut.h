@@ -98,9 +98,12 @@ typedef struct Event {
     uint64_t recorded;
     uint64_t begun;
     uint64_t ended;         /* NEVER if it failed */
+    int64_t time_ms;        /* by the wall clock, as it was recorded */
+    int64_t ended_ms;
     uint64_t offset;
     uint64_t bytes;
     uint32_t value;         /* of a guest's change */
+    bool is_plain_write;
     uint64_t disk_size;     /* after it, if that is new */
     void *data;
     Content *resume_file;   /* just before it; NULL if that is not known */
@@ -173,6 +176,18 @@ void model_copy(Model *to, const Model *from);
 void model_follow(Model *model, Event *event);
 void model_check(const Model *model, const Disk *disk);
 
+/* past.c: what the guest may read after the tier is lost */
+
+typedef struct Bound {
+    int64_t age_ms;
+    uint64_t bytes;
+    bool is_strict;
+} Bound;
+
+/* @past has the guest's changes, and what it saw.  @bound may be NULL. */
+void past_check(const GPtrArray *past, const Disk *found, int64_t point_ms,
+                const Event *cut, const Bound *bound);
+
 /* history.c: what is durable at a point of the trace */
 
 typedef struct History {
@@ -180,12 +195,14 @@ typedef struct History {
     GPtrArray *unsynced[FILES];
     bool sync_failed;
     Model model;
-
+    GPtrArray *past;
+    bool needs_salvage;     /* the tier is lost, and home may not know yet */
     unsigned boot;
     Content resume_file;
 
     /* From a kill until the guest has seen the disk */
     bool is_recovering;
+    int64_t killed_ms;
     bool can_resume;        /* and then nothing of this may be lost: */
     Model acknowledged;
 } History;
@@ -220,10 +237,13 @@ typedef struct Setup {
     const char *name;
     bool writethrough;
     unsigned tiers;         /* mask of levels */
+    bool without_epochs;
+    unsigned device_size;   /* not 0: home is this long, and cannot grow */
 } Setup;
 
 typedef struct Machine {
     BlockDriverState *nodes[FILES];
+    BlockDriverState *fixed_home;
     BlockBackend *blk;
 } Machine;
 
@@ -237,6 +257,7 @@ bool machine_try_open(Machine *machine, QDict *options, int flags,
 void machine_open(Machine *machine, QDict *options, int flags);
 void machine_close(Machine *machine);
 HybridStatus *machine_status(void);
+bool machine_needs_tier(void);
 void machine_wait_for_mover(void);
 
 /* verify.c */
@@ -247,13 +268,24 @@ void verify_reading(Machine *machine, const Model *model, Disk *disk);
 /* Everything that is promised of the state in the devices; changes it. */
 void verify_state(const Model *model);
 
+/*
+ * What is promised if it needs a fast tier, and has lost that too, at @cut.
+ * Leaves what it reads in @disk.  Returns false if there is no recovery point.
+ */
+bool verify_loss(const History *history, const Event *cut, const Bound *bound,
+                 Disk *disk);
+
+/* Opens it with salvage=on, and closes it. */
+void verify_salvage(void);
+
 /* Notes @disk as the start of a new persistent bitmap, and names that. */
 const char *verify_new_bitmap(const Disk *disk);
 void verify_forget_bitmaps(void);
 
 /* workload.c */
 
-QDict *workload_options(void);
+QDict *workload_options(const Bound *bound);
+Bound workload_bound(void);
 void workload_run(Machine *machine, const Disk *disk, unsigned steps,
                   bool with_faults);
 

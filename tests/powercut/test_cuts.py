@@ -41,7 +41,9 @@ class PowerCuts(unittest.TestCase):
         for covered in ([f'in sync {kind}' for kind in SYNCS] +
                         [f'during {name}' for name in ACTIVITIES] +
                         [f'killed during {name}' for name in KILLED] +
+                        [f'lost during {name}' for name in KILLED] +
                         ['after kill', 'after cut', 'after resume',
+                         'after loss', 'set-up device', 'set-up no-epochs',
                          'killed after resume', 'with faults']):
             self.assertIn(f'\n{covered}: ', '\n' + output)
 

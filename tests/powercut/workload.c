@@ -88,6 +88,7 @@ static int coroutine_fn co_change(const Request *r)
         .offset = r->offset,
         .bytes = r->bytes,
         .value = r->value,
+        .is_plain_write = r->type == WRITE && !r->flags,
     });
     int ret;
 
@@ -102,6 +103,7 @@ static int coroutine_fn co_change(const Request *r)
         ret = blk_co_pdiscard(blk, r->offset, r->bytes, 0);
     }
     change->ended = ret < 0 ? NEVER : next_tick();
+    change->ended_ms = g_get_real_time() / 1000;
     set_values(r->guest, change);
     return ret;
 }
@@ -509,9 +511,24 @@ static void put_one_of(QDict *options, const char *name, const char *values)
     qdict_put_str(options, name, list[pick(g_strv_length(list))]);
 }
 
-QDict *workload_options(void)
+Bound workload_bound(void)
+{
+    return (Bound) {
+        .age_ms = one_in(3) ? 30000 : 50 << pick(6),
+        .bytes = one_in(2) ? 8 * MiB : 128 * KiB << pick(5),
+        .is_strict = one_in(4),
+    };
+}
+
+QDict *workload_options(const Bound *bound)
 {
     QDict *options = qdict_new();
+
+    if (bound) {
+        qdict_put_int(options, "recovery-age-ms", bound->age_ms);
+        qdict_put_int(options, "recovery-size", bound->bytes);
+        qdict_put_bool(options, "recovery-strict", bound->is_strict);
+    }
 
     put_one_of(options, "dirty-share", "0 5 50 100");
     put_one_of(options, "idle-ms", "0 200 5000");
