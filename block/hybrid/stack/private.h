@@ -152,7 +152,8 @@ typedef struct HybridEpochs {
     HybridDebts debts;
     int stuck;              /* the error that has spoiled the last epoch */
     uint64_t wanted_epoch;  /* by the point, without waiting for its age */
-    bool was_late;
+    int64_t late_since_ms;
+    bool was_late;          /* by the last event */
 
     HybridFold ripe;
     HybridFold copying;

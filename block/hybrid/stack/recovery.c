@@ -19,6 +19,9 @@
 #define URGENT_FACTOR       2
 #define OVERRUN_FACTOR      4
 
+/* One large request can break the bound for a moment, which is no news. */
+#define LATE_MS             2000
+
 /* Other writes may take the room that has been made for one. */
 #define MAX_RELIEFS         4
 
@@ -194,10 +197,14 @@ int coroutine_fn hybrid_co_in_epoch(HybridStack *s, uint64_t bytes,
 
 static void report_lateness(HybridStack *s)
 {
-    if (s->epochs.was_late != is_late(s)) {
-        s->epochs.was_late = !s->epochs.was_late;
-        qapi_event_send_hybrid_recovery_point_late(s->bs->node_name,
-                                                   s->epochs.was_late);
+    HybridEpochs *e = &s->epochs;
+    bool late = is_late(s);
+
+    e->late_since_ms = late ? e->late_since_ms ?: hybrid_now_ms() : 0;
+    if (late != e->was_late &&
+        (!late || hybrid_job_after(s, e->late_since_ms + LATE_MS))) {
+        e->was_late = late;
+        qapi_event_send_hybrid_recovery_point_late(s->bs->node_name, late);
     }
 }
 
