@@ -127,6 +127,33 @@ static void use_extents(HybridExtents *map)
     }
 }
 
+static void use_journal(HybridExtents *map)
+{
+    HybridJournal *journal = &map->journal;
+    HybridSpan extents = { 0 };
+    HybridLayers layers;
+
+    journal->closing = journal->open++;
+    for (unsigned i = 0; i < MAX_CLEARED &&
+         hybrid_rangemap_next_span(&journal->entries, &extents); i++) {
+        uint64_t block = extents.block * HYBRID_EXTENT_BLOCKS;
+        HybridSpan span = { block + i * 37 % 200, 1 + i * 11 % 50 };
+        uint64_t host = hybrid_journal_place(journal, &span);
+
+        if (host) {
+            hybrid_journal_put(journal, HYBRID_LAYER_OPEN, span, host);
+            hybrid_journal_let_go(journal, (HybridSpan) { host, span.count });
+        }
+        hybrid_journal_expand(journal, extents.block, &layers);
+        if (hybrid_layers_master(&layers)) {
+            hybrid_extents_adopt(map, extents.block,
+                                 hybrid_layers_master(&layers));
+        }
+        hybrid_journal_erase(journal, i % (HYBRID_ALL_LAYERS + 1),
+                             (HybridSpan) { block + 9, 300 });
+    }
+}
+
 static void use_slots(HybridSlots *map)
 {
     for (uint32_t i = 0, end = map->end; i < end; i++) {
@@ -159,6 +186,7 @@ static void use_store(MemStore *store, unsigned mode)
     if (mode & MODE_TIER) {
         use_slots(&store->slots);
     } else {
+        use_journal(&store->extents);
         use_extents(&store->extents);
     }
     if (!(mode & MODE_SALVAGE)) {

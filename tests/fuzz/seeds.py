@@ -41,6 +41,16 @@ def logs():
             le(state, 1) + le(block, 5) + le(0, 4)
             for state, block in entries))
 
+    def layer(extent, count, number, epoch, *runs):
+        return record(8, struct.pack('<IIBQ', extent, count, number, epoch) +
+                      b''.join(bytes([first, last]) + le(place, 5)
+                               for first, last, place in runs))
+
+    journal = (record(2, struct.pack('<IIIQQ', 8 << 24, 16, 0, 2, 1000)),
+               layer(0, 1, 0, 2, (0, 255, 10 * 256)),
+               layer(0, 1, 1, 3, (1, 4, 11 * 256), (9, 9, 1)),
+               layer(0, 1, 2, 4, (3, 7, 11 * 256 + 4), (8, 20, 3)),
+               layer(5, 900, 0, 1, (0, 255, 2)), layer(8, 2, 0, 0))
     section = record(2, struct.pack('<III', 1 << 24, 4, 0) + b'ab') + \
         record(2, struct.pack('<III', 1 << 24, 4, 2) + b'cd')
     vouch = record(1, le(600, 5) + le(0, 4))
@@ -54,6 +64,7 @@ def logs():
     for mode in (0, 2, 4, 6):
         yield bytes([mode, 1, 0]) + frame(fill, section) + frame(full) + \
             frame(parts) + frame(vouch)
+        yield bytes([mode, 1, 0]) + frame(full) + frame(*journal)
         yield bytes([mode, 4, 2]) + frame(full) + damaged + \
             frame(parts, record(4, struct.pack('<II', 9, 2))) + frame(fill)
     for mode in (1, 3):

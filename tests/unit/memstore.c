@@ -150,6 +150,7 @@ static void start_empty(MemStore *store)
         hybrid_log_init(&store->log, super, &store->space, &hybrid_extents_ops,
                         &store->extents);
         hybrid_extents_init(&store->extents, &store->log);
+        store->extents.journal.is_allowed = true;
     }
 }
 
