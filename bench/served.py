@@ -5,7 +5,8 @@ import contextlib
 import json
 import socket
 import subprocess
-from collections.abc import Iterator
+import time
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -34,7 +35,8 @@ class Monitor:
 
 
 @contextlib.contextmanager
-def serve(node: dict[str, object], folder: Path) -> Iterator[Monitor]:
+def serve(node: dict[str, object], folder: Path,
+          env: dict[str, str] | None = None) -> Iterator[Monitor]:
     ours, theirs = socket.socketpair()
     with ours, subprocess.Popen(
             [PROGRAMS / 'qemu-storage-daemon',
@@ -43,7 +45,7 @@ def serve(node: dict[str, object], folder: Path) -> Iterator[Monitor]:
              '--export', 'nbd,id=disk,node-name=disk,writable=on',
              '--chardev', f'socket,id=qmp,fd={theirs.fileno()}',
              '--monitor', 'qmp'],
-            pass_fds=[theirs.fileno()], cwd=folder) as daemon:
+            pass_fds=[theirs.fileno()], cwd=folder, env=env) as daemon:
         theirs.close()
         try:
             yield Monitor(ours)
@@ -51,14 +53,22 @@ def serve(node: dict[str, object], folder: Path) -> Iterator[Monitor]:
             daemon.terminate()
 
 
-def play(requests: list[Request], address: Path) -> None:
-    """No two writes of a sector are equal, so that none is spared."""
+def play(requests: list[Request], address: Path,
+         times: Sequence[float] = ()) -> None:
+    """
+    No two writes of a sector are equal, so that none is spared.  No request is
+    sent before its time, in seconds from the start.
+    """
     disk = nbd.NBD()
     disk.set_request_structured_replies(False)
     disk.set_pread_initialize(False)
     disk.set_export_name('disk')
     disk.connect_unix(str(address))
+    start = time.monotonic()
     for number, (op, offset, length) in enumerate(requests, 1):
+        if times and (wait := start + times[number - 1] -
+                      time.monotonic()) > 0:
+            time.sleep(wait)
         if op == 'R':
             disk.pread(length, offset)
         elif op == 'W':

@@ -27,6 +27,13 @@ def load_trace(path: Path, round_out: bool) -> list[Request]:
     return requests
 
 
+def load_times(path: Path) -> list[float]:
+    """In seconds from the first request; it must have a column time_s."""
+    text = subprocess.check_output(['zstd', '-dcf', path], text=True)
+    times = [float(row['time_s']) for row in csv.DictReader(text.splitlines())]
+    return [time - times[0] for time in times]
+
+
 def footprint(requests: list[Request]) -> int:
     blocks = covered = 0
     for offset, length in sorted(r[1:] for r in requests if r[0] != 'F'):
