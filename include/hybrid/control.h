@@ -87,6 +87,7 @@ typedef struct HybridNode {
     const HybridControl *control;   /* NULL until the node is set up */
     struct HybridStack *stack;
     struct HybridSealed *sealed;    /* NULL unless the image is */
+    uint64_t point_ms;      /* not 0: a salvage goes back to this time */
 } HybridNode;
 
 /* NULL unless @bs is a hybrid node; @bs may be NULL. */

@@ -378,7 +378,7 @@ int coroutine_fn hybrid_co_load(HybridImage *s, Error **errp)
         return -EILSEQ;
     }
     hybrid_stack_reconcile(s->stack, data_lost);
-    s->point_ms = data_lost ? hybrid_return_to_point(s->stack) : 0;
+    s->node.point_ms = data_lost ? hybrid_return_to_point(s->stack) : 0;
     hybrid_fit_pages_to_device(s->home);
     s->data_lost = data_lost;
     hybrid_life_move(s, shared ? HYBRID_LIFE_FOLLOWING : HYBRID_LIFE_READING);

@@ -76,6 +76,7 @@ ImageInfoSpecific *hybrid_get_specific_info(BlockDriverState *bs, Error **errp)
                             HYBRID_COMPRESSION_TYPE_ZSTD,
         .write_mode = write_mode(super),
         .epochs = hybrid_has_epochs(s->home),
+        .journal = super->incompatible & HYBRID_FEATURE_JOURNAL,
         .sealed = super->incompatible & HYBRID_FEATURE_SEALED,
         .content_id = digest_or_null(super->content_id),
         .base_id = digest_or_null(super->base_id),

@@ -73,7 +73,6 @@ struct HybridImage {
 
     /* Set by loading */
     bool data_lost;         /* the disk may not read as it last did */
-    uint64_t point_ms;      /* not 0: it has gone back to this time */
     char *refusal;          /* why it failed, if open only to be checked */
     HybridTierFile files[HYBRID_LEVELS];
 

@@ -42,7 +42,7 @@ static void report_store(HybridImage *s, const HybridStore *store)
                 store->damage);
     list_lost_ranges(s, store);
     if (store->lost_records &&
-        !(s->point_ms && hybrid_store_has_slots(store))) {
+        !(s->node.point_ms && hybrid_store_has_slots(store))) {
         error_printf("Some changes are lost with their records, so any part "
                      "of the disk that has not changed since may read as it "
                      "did before%s.\n", hybrid_store_has_slots(store) ?
@@ -78,14 +78,14 @@ void hybrid_salvage_report(HybridImage *s)
             if (tier->level == HYBRID_LEVEL_ARCHIVE) {
                 error_printf("Whatever was moved there is lost, and reads as "
                              "the base does, or as zeroes.\n");
-            } else if (!s->point_ms) {
+            } else if (!s->node.point_ms) {
                 error_printf("Whatever was not yet written home from there is "
                              "lost, and reads as it did before.\n");
             }
         }
     }
-    if (s->point_ms) {
-        report_point(s->point_ms);
+    if (s->node.point_ms) {
+        report_point(s->node.point_ms);
     }
     error_printf("After a salvage, check the file systems on the disk.\n");
 }
@@ -161,13 +161,13 @@ int coroutine_fn hybrid_co_finish_salvage(HybridImage *s, Error **errp)
         HYBRID_FOREACH_FAST(tier, s) {
             hybrid_tier_link(tier)->flags |= HYBRID_LINK_LOOSE;
         }
-        if (s->point_ms) {
+        if (s->node.point_ms) {
             disown_lost_writer(s);
         }
     }
     ret = s->home->damage ? co_replace_log(s->home, errp) :
                            hybrid_store_co_write_super(s->home);
-    if (ret == 0 && s->point_ms) {
+    if (ret == 0 && s->node.point_ms) {
         ret = hybrid_store_co_commit_changes(s->home);
     }
     if (ret < 0 && !s->home->damage) {

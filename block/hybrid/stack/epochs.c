@@ -46,7 +46,7 @@ static void take_all_for_point(HybridStack *s)
 }
 
 /* A release that knows no epochs may have written since the time was set. */
-static HybridPoint valid_point(HybridStack *s)
+HybridPoint hybrid_valid_point(HybridStack *s)
 {
     HybridPoint point = hybrid_point_get(&s->home.log);
 
@@ -60,7 +60,7 @@ void hybrid_epochs_begin(HybridStack *s)
 {
     HybridJournal *journal = journal_of(s);
     HybridEpochs *e = &s->epochs;
-    HybridPoint point = valid_point(s);
+    HybridPoint point = hybrid_valid_point(s);
 
     forgive_debts(s);
     e->in_use = hybrid_has_epochs(&s->home) && s->writer &&
@@ -93,7 +93,7 @@ void hybrid_epochs_begin(HybridStack *s)
 
 uint64_t hybrid_return_to_point(HybridStack *s)
 {
-    HybridPoint point = valid_point(s);
+    HybridPoint point = hybrid_valid_point(s);
     bool writer_is_lost = false;
 
     hybrid_point_set(&s->home.log, point);

@@ -49,6 +49,9 @@ static inline uint64_t hybrid_unsaved_bytes(const HybridStack *s)
 /* At first, and when the maps are unloaded. */
 void hybrid_epochs_forget(HybridStack *s);
 
+/* Its time is 0 unless home alone is a disk that existed then. */
+HybridPoint hybrid_valid_point(HybridStack *s);
+
 /* The writer has been chosen; home commits before anything changes. */
 void hybrid_epochs_begin(HybridStack *s);
 

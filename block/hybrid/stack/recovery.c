@@ -433,19 +433,54 @@ bool hybrid_is_emptying_journal(HybridStack *s)
     return emptying_pending(s);
 }
 
+static uint64_t blocks_beyond_point(HybridStack *s)
+{
+    const HybridJournal *journal = journal_of(s);
+    HybridSpan extents = { 0 };
+    uint64_t blocks = 0;
+
+    while (hybrid_rangemap_next_span(&journal->entries, &extents)) {
+        uint64_t end = (extents.block + extents.count) * HYBRID_EXTENT_BLOCKS;
+        HybridSpan span = hybrid_extent_span(extents.block);
+
+        for (; span.block < end; span.block += span.count) {
+            span.count = end - span.block;
+            if (hybrid_journal_find(journal, &span, HYBRID_LAYER_CLOSING)) {
+                blocks += span.count;
+            }
+        }
+    }
+    return blocks;
+}
+
+/* Every run counts unless home says that it needs a fast tier. */
+static uint64_t bytes_at_stake(HybridStack *s)
+{
+    const HybridLink *links = s->home.super.tiers;
+
+    if (!((links[HYBRID_LEVEL_FAST].flags | links[HYBRID_LEVEL_WARM].flags) &
+          HYBRID_LINK_NEEDED)) {
+        return 0;
+    }
+    return is_writing(s) ? hybrid_unsaved_bytes(s) :
+           hybrid_bytes(hybrid_tier_dirty(s->writer) + blocks_beyond_point(s));
+}
+
 HybridRecoveryPoint *hybrid_describe_point(HybridStack *s)
 {
     HybridRecoveryPoint *point;
 
-    if (!is_writing(s) || !s->epochs.in_use || !s->writer) {
+    if (is_writing(s) ? !s->epochs.in_use || !s->writer :
+                        !is_loaded(s) || !hybrid_has_epochs(&s->home)) {
         return NULL;
     }
     point = g_new(HybridRecoveryPoint, 1);
     *point = (HybridRecoveryPoint) {
-        .time_ms = hybrid_point_get(&s->home.log).time_ms,
-        .age_ms = age_ms(s),
-        .bytes = hybrid_keeps_point(s) ? hybrid_unsaved_bytes(s) : 0,
-        .late = is_late(s),
+        .time_ms = hybrid_valid_point(s).time_ms,
+        .age_ms = is_writing(s) ? age_ms(s) : 0,
+        .bytes = s->epochs.suspended ?
+                 hybrid_bytes(hybrid_tier_dirty(s->writer)) : bytes_at_stake(s),
+        .late = is_writing(s) && is_late(s),
         .journal_bytes = hybrid_bytes(journal_blocks(s)),
     };
     point->has_time_ms = point->time_ms;

@@ -263,12 +263,14 @@ static HybridTierStatus *describe_tier(HybridStack *s, HybridTier *tier)
 
 void hybrid_stack_describe(HybridStack *s, HybridStatus *status)
 {
+    status->recovery_point = hybrid_describe_point(s);
     status->home_complete = is_loaded(s) &&
                             !hybrid_tier_dirty(s->writer) &&
-                            hybrid_archive_is_empty(s);
+                            hybrid_archive_is_empty(s) &&
+                            !(status->recovery_point &&
+                              status->recovery_point->bytes);
     status->guest = g_memdup2(&s->guest, sizeof(s->guest));
     status->boot = hybrid_boot_status(s);
-    status->recovery_point = hybrid_describe_point(s);
     status->buffer = hybrid_buffer_status(s);
     status->manual_pinned_bytes = hybrid_bytes(s->pins.manual.blocks);
 
