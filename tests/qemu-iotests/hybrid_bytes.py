@@ -9,7 +9,7 @@ import os
 import struct
 
 import iotests
-from hybrid_lib import BLOCK, LAZY, TestCase
+from hybrid_lib import BLOCK, LAZY, PAUSED, TestCase
 
 RESCUE = os.path.join(os.environ['HYBRID_SOURCE_DIR'], 'tools/hybrid-rescue')
 _loader = importlib.machinery.SourceFileLoader('rescue', RESCUE)
@@ -100,7 +100,7 @@ def image_opts(image, *options):
 class DamageTestCase(TestCase):
     def write_blocks(self, image, data, write_back=False):
         """Leave `data` dirty on the tier, or clean and pinned there."""
-        daemon = self.serve(image, LAZY)
+        daemon = self.serve(image, LAZY if write_back else PAUSED)
         daemon.cmd('hybrid-pin', {'offset': 0, 'length': len(data)})
         daemon.settle()
         daemon.write(0, data)

@@ -5,7 +5,7 @@ import random
 import time
 
 import iotests
-from hybrid_lib import BLOCK, EAGER, LAZY, MiB, TestCase, noise
+from hybrid_lib import BLOCK, EAGER, PAUSED, MiB, TestCase, noise
 
 
 class Churn:
@@ -75,7 +75,7 @@ class BusyTestCase(TestCase):
 
     def scribble(self, image, contents, seed=1):
         """Change an image, and leave dirty blocks on its tier."""
-        daemon = self.serve(image, LAZY)
+        daemon = self.serve(image, PAUSED)
         churn = Churn(daemon.io, contents, seed)
         churn.run()
         self.assertGreater(daemon.tier()['dirty-bytes'], 0)

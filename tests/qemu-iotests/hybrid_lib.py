@@ -23,7 +23,11 @@ BLOCK = 4 * KiB
 
 # The mover writes back all the time, or only when it is told to.
 EAGER = {'dirty-share': 0, 'idle-ms': 0}
-LAZY = {'dirty-share': 100, 'idle-ms': 3600_000}
+LAZY = {'dirty-share': 100, 'idle-ms': 3600_000,
+        'recovery-age-ms': 3600_000, 'recovery-size': TiB}
+
+# Even a stop or a freeze leaves dirty blocks on the tier.
+PAUSED = {**LAZY, 'mover-paused': True}
 
 _serial = itertools.count()
 
