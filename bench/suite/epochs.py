@@ -18,7 +18,7 @@ GUESTS = 50
 def create(rig: Rig, disk: ModelDisk, name: str, size: int,
            tier_size: int) -> Image:
     return rig.create(TIERED, size, disk.folder, tier_size=tier_size,
-                      tier_folder=rig.fast,
+                      tier_folder=rig.disk,
                       options='' if name == ON else OFF)
 
 
@@ -62,7 +62,7 @@ def costs(rig: Rig) -> Iterator[Row]:
     dirty = {ON: rig.size(GiB), OFF: rig.size(8 * MiB)}
     each = rig.size(100 * MiB)
 
-    with ModelDisk(rig.programs, rig.disk / 'slow', rig.fast / 'view') as disk:
+    with ModelDisk(rig.programs, rig.fast / 'slow', rig.fast / 'view') as disk:
         for piece in MiB, 128 * KiB:
             yield Row(f'sequential overwrite of {piece // KiB:,} KiB: MiB/s',
                       rig.interleave((OFF, ON), lambda name: overwrite(

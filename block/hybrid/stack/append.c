@@ -2,7 +2,7 @@
 /*
  * Appending the slots that are owed to the closing epoch to home's journal
  *
- * They are taken as they lie on the tier, and written in one run, so it does
+ * They are read as they lie on the tier, and written in one run, so it does
  * not matter how they are scattered over the disk.
  */
 
@@ -19,12 +19,14 @@ typedef struct Debt {
     uint64_t block;
     uint32_t slot;
     uint32_t checksum;
+    uint8_t *data;
     int error;
 } Debt;
 
 typedef struct Batch {
     HybridTier *tier;
-    uint8_t *data;
+    uint8_t *in;            /* in the order of the slots */
+    uint8_t *out;           /* and of the disk, for longer runs */
     unsigned read_errors;
     unsigned count;
     Debt debts[MAX_BATCH];
@@ -65,7 +67,6 @@ static void pick(Batch *b)
             map->slot[slot].block, slot, map->slot[slot].checksum
         };
     }
-    qsort(b->debts, b->count, sizeof(Debt), by_block);
 }
 
 static int coroutine_fn GRAPH_RDLOCK
@@ -74,7 +75,7 @@ co_read_run(Batch *b, unsigned first, unsigned count)
     int ret = hybrid_store_co_read_buf(&b->tier->store,
                                        hybrid_bytes(b->debts[first].slot),
                                        hybrid_bytes(count),
-                                       b->data + hybrid_bytes(first),
+                                       b->in + hybrid_bytes(first),
                                        BLKDBG_COW_READ);
 
     if (ret < 0) {
@@ -99,9 +100,9 @@ static int coroutine_fn GRAPH_RDLOCK read_task_entry(AioTask *task)
                           co_read_run(b, i, 1) : -EIO;
             b->read_errors += debt->error < 0;
         }
+        debt->data = b->in + hybrid_bytes(i);
         if (!debt->error &&
-            hybrid_checksum(b->data + hybrid_bytes(i), HYBRID_BLOCK_SIZE) !=
-            debt->checksum) {
+            hybrid_checksum(debt->data, HYBRID_BLOCK_SIZE) != debt->checksum) {
             debt->error = -EILSEQ;
         }
     }
@@ -152,11 +153,12 @@ static void write_off(Batch *b, const Debt *debt)
     hybrid_slots_pay(map, debt->slot);
 }
 
-/* Leaves those in the batch that have been read. */
-static void weed(Batch *b)
+/* Leaves those in the batch that have been read, ready to be written. */
+static void arrange(Batch *b)
 {
     unsigned kept = 0;
 
+    qsort(b->debts, b->count, sizeof(Debt), by_block);
     for (unsigned i = 0; i < b->count; i++) {
         if (b->debts[i].error) {
             QEMU_LOCK_GUARD(b->tier->store.lock);
@@ -165,12 +167,9 @@ static void weed(Batch *b)
             }
             continue;
         }
-        if (kept < i) {
-            b->debts[kept] = b->debts[i];
-            memcpy(b->data + hybrid_bytes(kept), b->data + hybrid_bytes(i),
-                   HYBRID_BLOCK_SIZE);
-        }
-        kept++;
+        memcpy(b->out + hybrid_bytes(kept), b->debts[i].data,
+               HYBRID_BLOCK_SIZE);
+        b->debts[kept++] = b->debts[i];
     }
     b->count = kept;
 }
@@ -218,7 +217,7 @@ static int coroutine_fn GRAPH_RDLOCK co_write_batch(Batch *b)
     HybridStack *s = stack_of(b->tier);
     const Debt *debt = b->debts;
     int ret = hybrid_co_arm_journal(s) ?:
-              hybrid_home_co_append(&s->home, b->data, b->count, hosts);
+              hybrid_home_co_append(&s->home, b->out, b->count, hosts);
 
     for (unsigned i = 0; i < hosts->len; i++) {
         HybridSpan host = g_array_index(hosts, HybridSpan, i);
@@ -253,10 +252,11 @@ int64_t coroutine_fn hybrid_co_append_owed(HybridTier *writer)
     }
     b->tier = writer;
     pick(b);
-    data = qemu_blockalign(s->bs, hybrid_bytes(MAX(b->count, 1)));
-    b->data = data;
+    data = qemu_blockalign(s->bs, hybrid_bytes(2 * MAX(b->count, 1)));
+    b->in = data;
+    b->out = data + hybrid_bytes(b->count);
     co_read_batch(b);
-    weed(b);
+    arrange(b);
     ret = b->count ? co_write_batch(b) : 0;
     return ret < 0 ? ret : hybrid_bytes(b->count);
 }

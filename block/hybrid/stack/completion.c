@@ -59,7 +59,9 @@ static HybridDue is_due(HybridStack *s)
 
 static uint64_t write_back_pending(HybridStack *s)
 {
-    return write_back_is_due(s) ? hybrid_tier_dirty(s->writer) : 0;
+    return write_back_is_due(s) ||
+           (s->epochs.is_closing && !s->tuning.mover_paused) ?
+           hybrid_tier_dirty(s->writer) : 0;
 }
 
 static const HybridJob write_back = {
