@@ -90,6 +90,13 @@ class Switch(unittest.TestCase):
         self.assertEqual(result.returncode, status, result.stderr)
         return result.stderr
 
+    def test_epochs_stay_on_or_off(self):
+        self.update('v2', 11)
+        self.assertTrue(self.lab.info('vm').details['epochs'])
+        self.lab.run('qemu-img', 'amend', '-o', 'epochs=off', 'vm')
+        self.update('v3', 12)
+        self.assertFalse(self.lab.info('vm').details['epochs'])
+
     def test_nor_does_a_kill_without_hard_links_break_any(self):
         with mock.patch('os.link', side_effect=OSError(errno.EPERM, 'no')):
             self.test_a_kill_at_any_step_leaves_whole_images()

@@ -212,6 +212,8 @@ def create_successor(guest: Image, base: Image, path: Path) -> None:
     for key in ("write-mode", "compression-type"):
         if key in guest.details:
             options[key.replace("-", "_")] = guest.details[key]
+    if "epochs" in guest.details:
+        options["epochs"] = "on" if guest.details["epochs"] else "off"
 
     # Not a symbolic link to it, which may come to name a later version
     backing = base.path.resolve()
