@@ -112,7 +112,8 @@ class Stopped(ChainCase):
 class Running(ChainCase):
     def setUp(self):
         super().setUp()
-        self.lower_tier = self.clone()
+        # With epochs, a layer has no dirty blocks once it is frozen.
+        self.lower_tier = self.clone('vm.hyb', '--no-epochs')
         self.vm = self.guest('vm.hyb')
         self.vm.io('write -P 5 0 4k', 'flush')
         self.data = b'\5' * 4 * KiB + noise(4 * MiB)[4 * KiB:]

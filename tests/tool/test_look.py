@@ -9,7 +9,8 @@ import subprocess
 from pathlib import Path
 from xml.etree import ElementTree
 
-from toolcase import BUSY, LAZY, USAGE, KiB, MiB, ToolCase, noise, wait_until
+from toolcase import (BUSY, LAZY, PAUSED, USAGE, KiB, MiB, ToolCase, noise,
+                      wait_until)
 
 ODD_NAME = 'a<b>&"c\',\\d\n\x1b[2J.hyb'
 
@@ -19,7 +20,7 @@ class Status(ToolCase):
         self.create()
         self.run_program('qemu-io', '--image-opts', '-cwrite -P1 0 4k',
                          '-cwrite -P1 0 4k', '-cread 0 4k', '-cread 8M 4k',
-                         f'driver=hybrid,{LAZY},file.filename=vm.hyb')
+                         f'driver=hybrid,{PAUSED},file.filename=vm.hyb')
         before = [Path(name).read_bytes() for name in self.files()]
         text = self.tool('status', 'vm.hyb')
         self.assertIn('vm.hyb: stopped', text)
@@ -66,7 +67,7 @@ class Status(ToolCase):
         self.scatter()
         self.start('qemu-system-x86_64', '-S', '-display', 'none',
                    '-nodefaults',
-                   '-drive', f'file=vm.hyb,format=hybrid,if=virtio,{LAZY}',
+                   '-drive', f'file=vm.hyb,format=hybrid,if=virtio,{PAUSED}',
                    '-qmp-pretty', 'unix:qmp,server=on,wait=off')
         wait_until(lambda: os.path.exists('qmp'))
         status = self.status('vm.hyb', '--qmp', 'qmp')

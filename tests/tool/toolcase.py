@@ -19,6 +19,7 @@ TOP = Path(__file__).resolve().parents[2]
 BIN = Path(os.environ.get('HYBRID_BIN', TOP / 'build/bin'))
 KiB, MiB = 1 << 10, 1 << 20
 LAZY = 'dirty-share=100,idle-ms=3600000'
+PAUSED = LAZY + ',mover-paused=on'       # not even a stop writes home
 USAGE, BUSY, DAMAGED, INTERRUPTED = 2, 3, 4, 130
 
 
@@ -117,7 +118,7 @@ class ToolCase(unittest.TestCase):
         """Leave `count` blocks dirty, 1 MiB apart."""
         writes = [f'-cwrite -P {pattern} {i}M 4k' for i in range(count)]
         self.run_program('qemu-io', '--image-opts', *writes,
-                         f'driver=hybrid,{LAZY},file.filename={image}')
+                         f'driver=hybrid,{PAUSED},file.filename={image}')
 
     def contents(self, image='vm.hyb'):
         with tempfile.NamedTemporaryFile() as out:
@@ -166,13 +167,13 @@ class ToolCase(unittest.TestCase):
         self.assertIsNone(process.poll())
         return Guest(process, socket)
 
-    def clone(self, image='vm.hyb'):
+    def clone(self, image='vm.hyb', *options):
         """Makes base.hyb, and the fast folder ssd, if need be."""
         if not os.path.exists('base.hyb'):
             Path('disk.raw').write_bytes(noise(4 * MiB))
             self.tool('import', 'disk.raw', 'base.hyb', '--fast-dir', 'ssd')
             os.remove('disk.raw')
-        return self.json('clone', 'base.hyb', image)['fast-file']
+        return self.json('clone', 'base.hyb', image, *options)['fast-file']
 
     def stop(self, process, status=0):
         process.send_signal(signal.SIGINT)

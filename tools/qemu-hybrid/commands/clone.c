@@ -19,6 +19,7 @@ typedef struct Clone {
     char *tier;
     uint64_t size;
     uint64_t tier_size;
+    bool epochs;
 } Clone;
 
 /* An eighth of the disk, within reason, and a quarter of what is free. */
@@ -123,6 +124,7 @@ static ToolStatus plan(Clone *c, const ToolArgs *args, Error **errp)
         error_setg(errp, "--no-tier and --fast-size contradict each other");
         return TOOL_USAGE;
     }
+    c->epochs = !tool_option(args, "no-epochs");
     c->size = ROUND_UP(c->size, BDRV_SECTOR_SIZE);
     c->path = tool_absolute(args->operands[1], errp);
     c->backing = c->path ? name_backing(name, c->path, errp) : NULL;
@@ -155,6 +157,7 @@ static bool create(const Clone *c, Error **errp)
     qemu_opt_set_number(opts, BLOCK_OPT_SIZE, c->size, &error_abort);
     qemu_opt_set(opts, BLOCK_OPT_BACKING_FILE, c->backing, &error_abort);
     qemu_opt_set(opts, BLOCK_OPT_BACKING_FMT, "hybrid", &error_abort);
+    qemu_opt_set_bool(opts, "epochs", c->epochs, &error_abort);
     if (c->tier) {
         qemu_opt_set(opts, "fast_file", c->tier, &error_abort);
         qemu_opt_set_number(opts, "fast_size", c->tier_size, &error_abort);
@@ -175,6 +178,7 @@ static void report(const Clone *c)
     qdict_put_str(result, "image", c->path);
     qdict_put_str(result, "backing-file", c->backing);
     qdict_put_int(result, "virtual-size", c->size);
+    qdict_put_bool(result, "epochs", c->epochs);
     tool_say("Cloned %s\n", c->path);
     if (c->tier) {
         qdict_put_str(result, "fast-file", c->tier);
@@ -218,6 +222,7 @@ const ToolCommand tool_clone_command = {
         { "fast-dir", "DIR", "the SSD's folder, in place of the base's" },
         { "fast-size", "SIZE", "of the tier (default: an eighth of the disk)" },
         { "no-tier", NULL, "make no tier, as for an IMAGE that is on an SSD" },
+        { "no-epochs", NULL, "keep no recovery point in IMAGE" },
         { "size", "SIZE", "of the guest's disk; +SIZE adds to the base's" },
         { /* end of list */ }
     },

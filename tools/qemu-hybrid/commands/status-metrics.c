@@ -116,6 +116,27 @@ static void put_boot(Metrics *m, const HybridBootStatus *boot)
     }
 }
 
+static void put_point(Metrics *m, const HybridRecoveryPoint *point)
+{
+    if (point->has_time_ms) {
+        put(m, "recovery_point_timestamp_seconds", NULL, point->time_ms / 1000,
+            "The time to which the loss of the fast tier takes the disk back.");
+        put(m, "recovery_point_behind_bytes", NULL, point->bytes,
+            "What has been written since the recovery point.");
+    }
+    if (tool_point_has_age(m->sample)) {
+        if (point->has_time_ms) {
+            put(m, "recovery_point_age_seconds", NULL,
+                DIV_ROUND_UP(point->age_ms, 1000),
+                "The age of the oldest write that the recovery point lacks.");
+        }
+        put(m, "recovery_point_late", NULL, point->late,
+            "1 while the recovery point is beyond its bounds.");
+    }
+    put(m, "journal_bytes", NULL, point->journal_bytes,
+        "The room that home's journal takes.");
+}
+
 static void put_status(Metrics *m, const HybridStatus *s)
 {
     put(m, "pending_bytes", NULL, s->pending_bytes, "Background work left.");
@@ -129,6 +150,13 @@ static void put_status(Metrics *m, const HybridStatus *s)
     put(m, "guest_written_bytes_total", NULL, s->guest->written_bytes,
         "Written by the guest.");
     put(m, "guest_flushes_total", NULL, s->guest->syncs, "Flush requests.");
+    put(m, "epochs", NULL, m->sample->has_epochs,
+        "1 if the image is set to keep a recovery point.");
+    put(m, "recoverable", NULL, !tool_lacks_point(s),
+        "0 if the loss of the fast tier would mix old blocks with new.");
+    if (s->recovery_point) {
+        put_point(m, s->recovery_point);
+    }
     put_boot(m, s->boot);
     for (HybridTierStatusList *t = s->tiers; t; t = t->next) {
         put_tier(m, t->value);

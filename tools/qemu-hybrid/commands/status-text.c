@@ -147,6 +147,39 @@ static void add_boots(GString *out, const HybridStatus *status)
     }
 }
 
+static void add_point(GString *out, const ToolSample *sample)
+{
+    const HybridRecoveryPoint *point = sample->status->recovery_point;
+
+    if (point && point->has_time_ms && point->bytes) {
+        g_autofree char *time = tool_time_text(point->time_ms);
+
+        g_string_append_printf(out, "  Recovery point: %s, ", time);
+        if (tool_point_has_age(sample)) {
+            g_string_append_printf(out, "%.1f s and %s behind%s\n",
+                                   point->age_ms / 1000.0,
+                                   SIZE_TEXT(point->bytes),
+                                   point->late ? ", which is late" : "");
+        } else {
+            g_string_append_printf(out, "at least %s behind\n",
+                                   SIZE_TEXT(point->bytes));
+        }
+    } else if (point && point->late) {
+        g_string_append(out, "  Recovery point: none, and late; home may lack "
+                        "the room for its journal\n");
+    } else if (tool_lacks_point(sample->status)) {
+        g_string_append_printf(out, "  Recovery point: none%s; losing the tier "
+                               "would mix old blocks with new\n",
+                               sample->has_epochs ? "" : ", as epochs are off");
+    } else if (point && point->has_time_ms && sample->live && !sample->frozen) {
+        g_string_append(out, "  Recovery point: up to date\n");
+    }
+    if (point && point->journal_bytes) {
+        g_string_append_printf(out, "  Journal: %s of home\n",
+                               SIZE_TEXT(point->journal_bytes));
+    }
+}
+
 static void add_verdict(GString *out, const ToolSample *sample)
 {
     const HybridStatus *status = sample->status;
@@ -157,6 +190,9 @@ static void add_verdict(GString *out, const ToolSample *sample)
         g_string_append_printf(out, "  Home is not complete: it lacks %s; "
                                "qemu-hybrid writeback brings that home.\n",
                                SIZE_TEXT(tool_dirty_bytes(status)));
+    } else if (status->recovery_point && status->recovery_point->bytes) {
+        g_string_append(out, "  Home is not complete: its latest writes count "
+                        "only with the fast tier.\n");
     } else if (!tool_chain_is_complete(sample->below) &&
                status->home_complete) {
         g_string_append(out, "  This layer needs no tier, but the chain is not "
@@ -167,6 +203,7 @@ static void add_verdict(GString *out, const ToolSample *sample)
         g_string_append_printf(out, "  Home is %scomplete without the tiers.\n",
                                status->home_complete ? "" : "not ");
     }
+    add_point(out, sample);
     if (status->pending_bytes) {
         g_string_append_printf(out, "  Background work: %s\n",
                                SIZE_TEXT(status->pending_bytes));
@@ -259,8 +296,11 @@ static uint64_t growth(uint64_t now, uint64_t before)
 
 static const char *state_of(const ToolSample *sample)
 {
+    const HybridRecoveryPoint *point = sample->status->recovery_point;
+
     return !sample->running || sample->frozen ? use_of(sample) :
            sample->status->mover_error ? "stalled" :
+           point && point->late ? "late" :
            sample->status->boot->recording ? "booting" : "running";
 }
 

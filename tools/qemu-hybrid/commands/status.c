@@ -46,6 +46,7 @@ static void sample_layers(ToolSample *top, ToolImage *image)
         }
         sample->format = g_strdup(layer->format);
         sample->sealed = layer->sealed;
+        sample->has_epochs = layer->has_epochs;
         sample->frozen &= !layer->sealed;
         if (i ? tool_layer_can_change(layer) : layer->is_hybrid) {
             tool_image_select(image, layer->node);
@@ -100,6 +101,20 @@ static void free_samples(ToolSample *samples, int count)
     g_free(samples);
 }
 
+bool tool_lacks_point(const HybridStatus *status)
+{
+    return tool_dirty_bytes(status) &&
+           !(status->recovery_point && status->recovery_point->has_time_ms);
+}
+
+bool tool_point_has_age(const ToolSample *sample)
+{
+    const HybridRecoveryPoint *point = sample->status->recovery_point;
+
+    return point && (sample->running && !sample->frozen ? sample->live :
+                                                          !point->bytes);
+}
+
 bool tool_chain_is_complete(const ToolSample *sample)
 {
     return !sample || ((!sample->status || sample->status->home_complete) &&
@@ -120,7 +135,15 @@ static QDict *sample_to_json(const ToolSample *sample)
 {
     QDict *entry = sample->status ? tool_status_to_json(sample->status) :
                                     qdict_new();
+    QDict *point = qdict_get_qdict(entry, "recovery-point");
 
+    if (sample->status) {
+        qdict_put_bool(entry, "epochs", sample->has_epochs);
+    }
+    if (point && !tool_point_has_age(sample)) {
+        qdict_del(point, "age-ms");
+        qdict_del(point, "late");
+    }
     qdict_put_str(entry, "image", sample->name);
     qdict_put_bool(entry, "running", sample->running);
     qdict_put_bool(entry, "live", sample->live);
@@ -296,8 +319,9 @@ const ToolCommand tool_status_command = {
     .min_operands = 1,
     .max_operands = INT_MAX,
     .description =
-        "Shows what each tier holds, how the last boots were served, and\n"
-        "whether home is complete without the tiers.  The hit rates and the\n"
+        "Shows what each tier holds, how the last boots were served, whether\n"
+        "home is complete without the tiers, and the recovery point, to which\n"
+        "the disk goes back if its fast tier is lost.  The hit rates and the\n"
         "bytes written and spared count from the start of the guest's QEMU;\n"
         "of a stopped image they are those of its last run.  Changes nothing,\n"
         "and never keeps a guest from starting.  Hybrid layers below IMAGE\n"

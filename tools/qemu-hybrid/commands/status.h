@@ -13,6 +13,7 @@ typedef struct ToolSample {
     char *name;
     char *format;
     bool sealed;
+    bool has_epochs;
     bool running;
     bool frozen;            /* a process keeps it from changing */
     bool live;              /* the counters are those of its process */
@@ -23,6 +24,12 @@ typedef struct ToolSample {
     HybridStatus *status;
     struct ToolSample *below;
 } ToolSample;
+
+/* Whether home alone is no disk that ever existed */
+bool tool_lacks_point(const HybridStatus *status);
+
+/* Only the writer knows how far its recovery point is behind in time. */
+bool tool_point_has_age(const ToolSample *sample);
 
 /* Of the sample and all below it */
 bool tool_chain_is_complete(const ToolSample *sample);

@@ -2,7 +2,7 @@
 /*
  * qemu-hybrid writeback
  *
- * A layer below the top is written only if it needs a tier.
+ * A layer below the top is written only if it needs a tier or has a journal.
  */
 
 #include "qemu/osdep.h"
@@ -51,6 +51,25 @@ static void note(Writeback *w, const ToolLayer *layer, bool complete,
     w->complete &= complete;
 }
 
+/* Closing is the last step, and cannot report that it has failed. */
+static ToolStatus close_and_confirm(ToolImage *image, Error **errp)
+{
+    g_autoptr(ToolLayer) after = NULL;
+    ToolStatus status;
+
+    tool_image_close(image);
+    status = tool_layer_read(image->name, "hybrid", &after, errp);
+    if (status == TOOL_OK && after->has_journal &&
+        tool_use_of(image->name) != TOOL_WRITTEN) {
+        error_setg(errp, "The journal of '%s' could not be emptied",
+                   image->name);
+        error_append_hint(errp, "Nothing is lost.  qemu-img check may tell "
+                          "why.\n");
+        return TOOL_FAILED;
+    }
+    return status;
+}
+
 static ToolStatus write_back(Writeback *w, const ToolLayer *layer, bool is_top,
                              bool is_alone, Error **errp)
 {
@@ -59,7 +78,8 @@ static ToolStatus write_back(Writeback *w, const ToolLayer *layer, bool is_top,
     g_autoptr(HybridStatus) status = NULL;
     ToolImage *image = layer->node ? &w->top : &own;
     bool is_frozen = !is_top || w->top.frozen;
-    bool is_due = layer->needs_tier || (!is_frozen && !layer->sealed);
+    bool is_due = layer->needs_tier || layer->has_journal ||
+                  (!is_frozen && !layer->sealed);
     const char *text;
 
     /* The header tells, so no map is loaded. */
@@ -96,6 +116,13 @@ static ToolStatus write_back(Writeback *w, const ToolLayer *layer, bool is_top,
                    layer->name);
         error_append_hint(errp, "qemu-hybrid salvage tells why.\n");
         return TOOL_DAMAGED;
+    }
+    if (is_due && own.blk) {
+        ToolStatus closed = close_and_confirm(&own, errp);
+
+        if (closed != TOOL_OK) {
+            return closed;
+        }
     }
     note(w, layer, status->home_complete, text, is_alone);
     return TOOL_OK;
@@ -159,9 +186,10 @@ const ToolCommand tool_writeback_command = {
     .max_operands = 1,
     .description =
         "Writes all that is newer than home back to it, in IMAGE and in each\n"
-        "layer below it.  Afterwards the image files of a stopped guest, and\n"
-        "those below a snapshot, can be backed up or moved without their fast\n"
-        "tiers.  After Ctrl-C, a running image goes on with the work.",
+        "layer below it, and empties their journals.  Afterwards the image\n"
+        "files of a stopped guest, and those below a snapshot, need no fast\n"
+        "tier, even after a crash or without epochs, and open in versions that\n"
+        "know no epochs.  After Ctrl-C, a running image goes on with the work.",
     .examples =
         "qemu-hybrid writeback /hdd/vm1.hyb && cp /hdd/vm1.hyb /backup/",
     .options = (const ToolOption[]) {

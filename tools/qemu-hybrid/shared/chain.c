@@ -51,6 +51,8 @@ ToolLayer *tool_layer_from_super(const char *name, HybridSuper *super)
     layer->is_hybrid = true;
     layer->super = super;
     layer->sealed = super->incompatible & HYBRID_FEATURE_SEALED;
+    layer->has_epochs = super->compatible & HYBRID_FEATURE_EPOCHS;
+    layer->has_journal = super->incompatible & HYBRID_FEATURE_JOURNAL;
     for (unsigned level = 0; level < HYBRID_FAST_LEVELS; level++) {
         layer->needs_tier |= super->tiers[level].present &&
                              super->tiers[level].flags & HYBRID_LINK_NEEDED;

@@ -15,6 +15,8 @@ typedef struct ToolLayer {
     bool is_hybrid;
     bool sealed;
     bool needs_tier;        /* a fast one, which may hold what home lacks */
+    bool has_epochs;
+    bool has_journal;       /* which version 1 cannot read */
 
     /* If it was read from its file: */
     char *backing;          /* resolved; NULL if there is none */

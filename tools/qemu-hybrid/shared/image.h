@@ -94,6 +94,9 @@ bool tool_pause(int64_t ms, Error **errp);
 #define TOOL_SIZE_TEXT 16
 char *tool_size_text(char *out, uint64_t bytes);
 
+/* The local time, from milliseconds since 1970 */
+char *tool_time_text(uint64_t time_ms);
+
 /* Valid UTF-8 without control characters, as images may hold any bytes. */
 char *tool_printable(const char *text);
 

@@ -118,6 +118,9 @@ static bool write_contents(NewBase *base, HybridTreeBuilder *tree, Error **errp)
     qemu_opt_set_number(opts, BLOCK_OPT_SIZE, base->size, &error_abort);
     qemu_opt_set(opts, BLOCK_OPT_COMPRESSION_TYPE, base->compression,
                  &error_abort);
+
+    /* A sealed image must never have a journal. */
+    qemu_opt_set_bool(opts, "epochs", false, &error_abort);
     ret = bdrv_create(driver, temporary, opts, errp);
     qemu_opts_del(opts);
     if (ret < 0 || tool_open(temporary, "hybrid", NULL,

@@ -70,6 +70,11 @@ static bool is_hybrid(const QDict *node)
     return !strcmp(tool_node_text(node, "drv"), "hybrid");
 }
 
+static bool is_set(const QDict *dict, const char *key)
+{
+    return dict && qdict_get_try_bool(dict, key, false);
+}
+
 static ToolLayer *layer_of(const QDict *node)
 {
     const QDict *details = details_of(node);
@@ -80,12 +85,12 @@ static ToolLayer *layer_of(const QDict *node)
         .format = g_strdup(tool_node_text(node, "drv")),
         .node = g_strdup(tool_node_text(node, "node-name")),
         .is_hybrid = is_hybrid(node),
-        .sealed = details && qdict_get_try_bool(details, "sealed", false),
+        .sealed = is_set(details, "sealed"),
+        .has_epochs = is_set(details, "epochs"),
+        .has_journal = is_set(details, "journal"),
     };
     for (unsigned level = 0; level < HYBRID_FAST_LEVELS; level++) {
-        const QDict *tier = tier_of(node, level);
-
-        layer->needs_tier |= tier && qdict_get_try_bool(tier, "needed", false);
+        layer->needs_tier |= is_set(tier_of(node, level), "needed");
     }
     return layer;
 }

@@ -22,6 +22,14 @@ char *tool_size_text(char *out, uint64_t bytes)
     return out;
 }
 
+char *tool_time_text(uint64_t time_ms)
+{
+    g_autoptr(GDateTime) time = g_date_time_new_from_unix_local(
+        MIN(time_ms / 1000, UINT32_MAX));
+
+    return g_date_time_format(time, "%F %T %z");
+}
+
 char *tool_printable(const char *text)
 {
     g_autofree char *valid = g_utf8_make_valid(text, -1);

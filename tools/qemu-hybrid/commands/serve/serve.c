@@ -403,7 +403,8 @@ const ToolCommand tool_serve_command = {
     .description =
         "Moves each IMAGE to a published base if there is one, exports it on\n"
         "a Unix socket, prints the disk's XML for libvirt, and runs until\n"
-        "Ctrl-C or SIGTERM.  A boot is recorded whenever a guest connects.\n"
+        "Ctrl-C or SIGTERM; it then waits until each IMAGE is written home.\n"
+        "A boot is recorded whenever a guest connects.\n"
         "A daemon that dies is started again.  While a guest from before may\n"
         "reconnect, only the disk that it left is served on its socket.\n"
         "The socket of NAME.hyb is NAME.sock in the run folder: that is\n"
@@ -413,6 +414,7 @@ const ToolCommand tool_serve_command = {
     .examples =
         "qemu-hybrid serve /hdd/vm1.hyb --group libvirt-qemu\n"
         "qemu-hybrid serve /hdd/vm1.hyb --xml >disk.xml\n"
+        "qemu-hybrid serve /hdd/vm1.hyb -o recovery-age-ms=5000\n"
         "qemu-hybrid serve /hdd/vm1.hyb --vhost-user-blk -o cache.direct=on",
     .options = (const ToolOption[]) {
         { "vhost-user-blk", NULL, "export as that, and not as NBD" },
