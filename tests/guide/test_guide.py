@@ -194,8 +194,7 @@ class Guide(unittest.TestCase):
         self.write_file('vm1-new', 'kept')
 
         # The backup of a running guest, which the next section gives in words
-        self.sh('qemu-hybrid writeback /hdd/vm1-new.hyb\n'
-                'mkdir live; cp /hdd/base.hyb /hdd/vm1.hyb live/')
+        self.sh('mkdir live; cp /hdd/base.hyb /hdd/vm1.hyb live/')
         self.assert_files('live/vm1.hyb', 'one')
 
         self.shut_down('vm1-new')
@@ -213,7 +212,7 @@ class Guide(unittest.TestCase):
 
     @section('Back up')
     def test_07_back_up(self):
-        self.follow('writeback')
+        self.follow('cp /hdd/')
         self.sh('mv /ssd away')
         self.assert_files('/backup/vm1.hyb', 'one', 'kept')
         self.sh('mv away /ssd')
@@ -243,7 +242,6 @@ class Guide(unittest.TestCase):
 
     @section('Lose an SSD')
     def test_09_lose_an_ssd(self):
-        self.sh('qemu-hybrid writeback /hdd/vm2.hyb')
         self.boot('vm1')
         self.write_file('vm1', 'home')
         self.sh('qemu-hybrid writeback /hdd/vm1.hyb')
@@ -257,7 +255,7 @@ class Guide(unittest.TestCase):
         self.assert_files('/hdd/vm2.hyb', 'two')
 
         self.assertIn('needs its fast tier', self.sh(self.scripts['vm1'], 1))
-        self.follow('salvage', DAMAGED)
+        self.assertIn('back to 2', self.follow('salvage', DAMAGED))
         self.follow('--give-up-data')
         self.assert_has_tier('vm1')
         self.assert_files('/hdd/vm1.hyb', 'one', 'kept', 'patch', 'home')
