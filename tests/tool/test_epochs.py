@@ -77,14 +77,15 @@ class Status(EpochsCase):
 
     def test_writes_beyond_the_point_are_not_complete(self):
         self.create(options='fast_file=vm.fast,fast_size=4M')
-        client = self.connect(self.serve('vm.hyb', '-o', PAUSED))
-        client.pwrite(noise(8 * MiB), 0)
+        client = self.connect(self.serve('vm.hyb', '--no-boot-recording', '-o',
+                                         PAUSED))
+        client.zero(8 * MiB, 0)
         client.flush()
         status = self.status()
         self.assertEqual(status['tiers'][0]['dirty-bytes'], 0)
         self.assertFalse(status['home-complete'])
         self.assertRegex(self.tool('status', 'vm.hyb'),
-                         '(?s)not complete.*Journal: [89] MiB')
+                         '(?s)not complete: its latest.*8 MiB behind')
 
     def assert_age_is_unknown(self):
         point = self.status()['recovery-point']

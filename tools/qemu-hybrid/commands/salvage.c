@@ -15,6 +15,7 @@ typedef struct Salvage {
     bool give_up;
     int corruptions;        /* in the layers so far */
     int fixed;
+    uint64_t point_ms;      /* not 0: the last check went back to this time */
     QList *results;
 } Salvage;
 
@@ -28,7 +29,7 @@ static ToolStatus open_layer(const ToolLayer *layer, bool salvage, int flags,
 }
 
 /* The driver says on stderr what it finds and what it gives up. */
-static ToolStatus check(const Salvage *s, const ToolLayer *layer, bool salvage,
+static ToolStatus check(Salvage *s, const ToolLayer *layer, bool salvage,
                         BdrvCheckResult *result, Error **errp)
 {
     BlockBackend *blk;
@@ -42,6 +43,7 @@ static ToolStatus check(const Salvage *s, const ToolLayer *layer, bool salvage,
     }
     ret = bdrv_check(blk_bs(blk), result,
                      salvage ? BDRV_FIX_ERRORS | BDRV_FIX_LEAKS : 0);
+    s->point_ms = hybrid_node(blk_bs(blk))->point_ms;
     blk_unref(blk);
     if (ret == 0 && !result->check_errors) {
         return TOOL_OK;
@@ -58,6 +60,30 @@ static ToolStatus check(const Salvage *s, const ToolLayer *layer, bool salvage,
     return TOOL_FAILED;
 }
 
+/*
+ * Without the tier that it has just given up, the driver would say that the
+ * image has all of its data.  So it is heard only if something is still wrong.
+ */
+static ToolStatus check_again(Salvage *s, const ToolLayer *layer,
+                              BdrvCheckResult *result, Error **errp)
+{
+    int null = qemu_open("/dev/null", O_WRONLY, NULL);
+    int saved = null < 0 ? -1 : qemu_dup(STDERR_FILENO);
+    bool is_sound = false;
+
+    if (saved >= 0) {
+        dup2(null, STDERR_FILENO);
+        is_sound = check(s, layer, false, result, NULL) == TOOL_OK &&
+                   !result->corruptions && !result->leaks;
+        dup2(saved, STDERR_FILENO);
+        close(saved);
+    }
+    if (null >= 0) {
+        qemu_close(null);
+    }
+    return is_sound ? TOOL_OK : check(s, layer, false, result, errp);
+}
+
 static void warn_of_overlays(const ToolLayer *layer)
 {
     g_autoptr(ToolNeighbours) others = tool_neighbours_new();
@@ -71,12 +97,26 @@ static void warn_of_overlays(const ToolLayer *layer)
     }
 }
 
+static void report_point(const char *name, uint64_t time_ms, bool is_done,
+                         QDict *result)
+{
+    g_autofree char *time = tool_time_text(time_ms);
+    QDict *point = qdict_new();
+
+    tool_say(is_done ? "%s has gone back to %s; all later writes are lost\n" :
+                       "A salvage takes %s back to %s, and loses all later "
+                       "writes\n", name, time);
+    qdict_put_int(point, "time-ms", time_ms);
+    qdict_put(result, "recovery-point", point);
+}
+
 static ToolStatus salvage_layer(Salvage *s, const ToolLayer *layer, bool is_top,
                                 Error **errp)
 {
     g_autofree char *name = tool_printable(layer->name);
     BdrvCheckResult found = { 0 }, mended = { 0 };
     ToolStatus status = check(s, layer, false, &found, errp);
+    uint64_t point_ms = s->point_ms;
     QDict *result;
 
     if (status == TOOL_OK && s->give_up && !s->corruptions && !layer->sealed &&
@@ -84,7 +124,7 @@ static ToolStatus salvage_layer(Salvage *s, const ToolLayer *layer, bool is_top,
         warn_of_overlays(layer);
         status = check(s, layer, true, &mended, errp);
         if (status == TOOL_OK) {
-            status = check(s, layer, false, &found, errp);
+            status = check_again(s, layer, &found, errp);
         }
     }
     if (status != TOOL_OK) {
@@ -99,6 +139,9 @@ static ToolStatus salvage_layer(Salvage *s, const ToolLayer *layer, bool is_top,
     result = qdict_new();
     qdict_put_str(result, "image", layer->name);
     qdict_put_bool(result, "sound", !found.corruptions);
+    if (point_ms) {
+        report_point(name, point_ms, mended.corruptions_fixed, result);
+    }
     qlist_append(s->results, result);
     return TOOL_OK;
 }
@@ -158,6 +201,8 @@ const ToolCommand tool_salvage_command = {
         "base, and says what a salvage would cost: after the loss of a tier\n"
         "that held data, or damage to a file.  Only with --give-up-data does\n"
         "it change the layers that are damaged, and that cannot be undone.\n"
+        "With epochs, a disk that has lost its fast tier goes back to its\n"
+        "recovery point, whose time is shown; without, it mixes old and new.\n"
         "If a tier's file has merely moved, use qemu-hybrid tier move.",
     .examples =
         "qemu-hybrid salvage /hdd/vm1.hyb\n"

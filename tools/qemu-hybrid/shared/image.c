@@ -209,11 +209,6 @@ HybridStatus *tool_image_status(ToolImage *image, Error **errp)
         visit_type_HybridStatus(v, NULL, &status, errp);
         visit_free(v);
     }
-
-    /* What is at home but beyond the recovery point is lost with the tier. */
-    if (status && status->recovery_point && status->recovery_point->bytes) {
-        status->home_complete = false;
-    }
     return status;
 }
 
