@@ -50,7 +50,7 @@ class EpochsCase(ToolCase):
 class Status(EpochsCase):
     def test_served_image_falls_behind_and_catches_up(self):
         self.create()
-        server = self.serve('vm.hyb', '-o', PAUSED, '-o', 'recovery-age-ms=200')
+        server = self.serve('vm.hyb', '-o', PAUSED + ',recovery-age-ms=200')
         self.assertIn('point: up to date', self.tool('status', 'vm.hyb'))
         self.connect(server).pwrite(noise(8 * KiB), 0)
         wait_until(lambda: self.status()['recovery-point']['late'])
@@ -94,7 +94,8 @@ class Status(EpochsCase):
                          TIME + ', at least 4 KiB behind')
         self.assertEqual(
             sorted(name for name in self.metrics() if 'point' in name),
-            ['recovery_point_behind_bytes', 'recovery_point_timestamp_seconds'])
+            ['recovery_point_behind_bytes',
+             'recovery_point_timestamp_seconds'])
 
     def test_crashed_image(self):
         self.create()
