@@ -117,13 +117,17 @@ uint64_t hybrid_return_to_point(HybridStack *s)
     return point.time_ms;
 }
 
-void coroutine_fn hybrid_co_join_epoch(HybridStack *s, uint64_t bytes)
+void coroutine_fn hybrid_co_await_gate(HybridStack *s)
+{
+    while (unlikely(s->epochs.gate_is_shut)) {
+        qemu_co_queue_wait(&s->epochs.at_gate, &s->lock);
+    }
+}
+
+void hybrid_join_epoch(HybridStack *s, uint64_t bytes)
 {
     HybridEpochs *e = &s->epochs;
 
-    while (unlikely(e->gate_is_shut)) {
-        qemu_co_queue_wait(&e->at_gate, &s->lock);
-    }
     e->in_flight++;
     e->open.bytes += bytes;
     if (unlikely(!e->open.since_ms)) {
@@ -145,9 +149,7 @@ static void coroutine_fn co_shut_gate(HybridStack *s)
 {
     HybridEpochs *e = &s->epochs;
 
-    while (e->gate_is_shut) {
-        qemu_co_queue_wait(&e->at_gate, &s->lock);
-    }
+    hybrid_co_await_gate(s);
     e->gate_is_shut = true;
     while (e->in_flight) {
         qemu_co_queue_wait(&e->gatekeeper, &s->lock);

@@ -55,8 +55,9 @@ HybridPoint hybrid_valid_point(HybridStack *s);
 /* The writer has been chosen; home commits before anything changes. */
 void hybrid_epochs_begin(HybridStack *s);
 
-/* With the stores' mutex, around a change to the disk.  The first may wait. */
-void coroutine_fn hybrid_co_join_epoch(HybridStack *s, uint64_t bytes);
+/* With the stores' mutex.  A change joins while the gate is open. */
+void coroutine_fn hybrid_co_await_gate(HybridStack *s);
+void hybrid_join_epoch(HybridStack *s, uint64_t bytes);
 void coroutine_fn hybrid_co_leave_epoch(HybridStack *s);
 
 /* Starts to close the open epoch, unless one is closing or there is no call. */

@@ -144,16 +144,18 @@ static int coroutine_fn GRAPH_RDLOCK co_admit(HybridStack *s, uint64_t bytes)
     if (unlikely(outruns_journal(s))) {
         co_help(s, true);
     }
+    hybrid_co_await_gate(s);
 
     /* With the writer gone, a salvage would undo whatever is written now. */
     while (unlikely(s->tuning.recovery_strict || writer_has_failed(s)) &&
            ret == 0 && is_beyond_bounds(s, bytes)) {
         ret = co_help(s, false);
+        hybrid_co_await_gate(s);
     }
     if (ret < 0) {
         return ret;
     }
-    hybrid_co_join_epoch(s, bytes);
+    hybrid_join_epoch(s, bytes);
     if (!e->is_closing && !e->suspended && is_large(s)) {
         hybrid_want(s, HYBRID_WANT_SLOW);
     }
