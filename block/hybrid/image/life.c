@@ -449,7 +449,9 @@ void hybrid_control_settle(BlockDriverState *bs)
 {
     HybridImage *s = bs->opaque;
 
-    if (timer_pending(s->settle_timer)) {
+    /* Writing may have stopped for an error that has passed. */
+    if (timer_pending(s->settle_timer) ||
+        (s->life == HYBRID_LIFE_READING && bdrv_is_writable(bs))) {
         settle_timer_expired(s);
     }
 }
