@@ -22,6 +22,15 @@ def new_name(prefix):
     return f'{prefix}{next(serial_numbers)}'
 
 
+def qemu_img(*arguments, statuses=(0,)):
+    result = subprocess.run([BIN / 'qemu-img', *arguments], text=True,
+                            capture_output=True, timeout=PATIENCE, check=False)
+    if result.returncode not in statuses:
+        raise Failure(f'qemu-img {arguments[0]}: {result.stdout}'
+                      f'{result.stderr}')
+    return result
+
+
 def file_options(path):
     return {'driver': 'file', 'filename': str(path)}
 
@@ -62,7 +71,10 @@ def random_tuning(rng, driver):
                    'idle-ms': rng.choice([0, 0, 5, 5000]),
                    'mover-paused': rng.random() < 0.1,
                    'buffer-size': rng.choice([0, 8 * MiB]),
-                   'archive-after': rng.choice([0, 3600])},
+                   'archive-after': rng.choice([0, 3600]),
+                   'recovery-age-ms': rng.choice([5, 30000, 30000]),
+                   'recovery-size': rng.choice([0, 0, 256 * KiB]),
+                   'recovery-strict': rng.random() < 0.15},
         # Otherwise qcow2 gives an unmapped cluster away before its tables
         # say so on disk, and after a kill two places share it.
         'qcow2': {'discard-no-unref': True,
@@ -96,6 +108,8 @@ class Layer:
         self.size = size
         # Only while the image is sure to have this tier.
         self.fast_path = fast_path
+        # A commit has copied data down that its recovery point may lack.
+        self.shows_through = False
         self.node = None
         self.options = {}
         # The nodes below, which we have to delete, from the bottom up.
@@ -111,6 +125,8 @@ class Layer:
         if backing:
             options |= {'backing-file': str(backing.path),
                         'backing-fmt': backing.driver}
+        if rng.random() < 0.25 and driver == 'hybrid':
+            options['epochs'] = False
         if rng.random() < 0.8 and driver == 'hybrid':
             layer.fast_path = folder / new_name('fast')
             options['fast'] = {'filename': str(layer.fast_path),
@@ -201,16 +217,19 @@ class Layer:
             qemu.call('blockdev-del', {'node-name': name})
         self.own_nodes, self.gates = [], {}
 
+    def name_alone(self, **options):
+        return 'json:' + json.dumps({'driver': self.driver, 'backing': None,
+                                     'file': file_options(self.path),
+                                     **options})
+
+    def details(self):
+        output = qemu_img('info', '-U', '--output=json', self.name_alone())
+        return json.loads(output.stdout)['format-specific']['data']
+
     def check(self):
-        name = 'json:' + json.dumps({'driver': self.driver, 'backing': None,
-                                     'file': file_options(self.path)})
-        result = subprocess.run([BIN / 'qemu-img', 'check', name], text=True,
-                                stdout=subprocess.PIPE, timeout=PATIENCE,
-                                stderr=subprocess.STDOUT, check=False)
         # qcow2 may leak clusters, which is status 3, in a crash or an error.
-        if result.returncode not in ((0, 3) if self.driver == 'qcow2' else
-                                     (0,)):
-            raise Failure(f'qemu-img check: {result.stdout}')
+        qemu_img('check', self.name_alone(),
+                 statuses=(0, 3) if self.driver == 'qcow2' else (0,))
 
 
 class Chain:

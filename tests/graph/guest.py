@@ -102,6 +102,7 @@ class Guest:
     def start(self, requests):
         self.log('guest: ' + ', '.join(map(str, requests)))
         client = self.export.client
+        self.disk.remember()
         self.covered_by_flush = len(self.disk.unflushed)
         # The server refuses this at once, having started all before it.
         marker = Request(nbd.READ, client.size, SECTOR)

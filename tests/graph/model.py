@@ -1,6 +1,8 @@
 # SPDX-License-Identifier: GPL-2.0-or-later
 """What each sector of the guest's disk may read as."""
 
+import itertools
+
 from qemu import Failure
 
 SECTOR = 512
@@ -21,15 +23,59 @@ class Disk:
         self.others = {}
         # Offset, data and others from before each write that no flush covers.
         self.unflushed = []
+        # For each past state, its others, and what undoes the changes since.
+        self.past = []
+        self.forget_the_past()
 
     def __len__(self):
         return len(self.data)
 
+    def remember(self):
+        """From one such state to the next, the order of changes is open."""
+        self.past.append(({at: set(values)
+                           for at, values in self.others.items()}, []))
+
+    def forget_the_past(self):
+        self.past.clear()
+        self.remember()
+
+    def past_states(self):
+        """From the present backwards."""
+        state = self
+        yield state
+        for others, changes in self.past[::-1]:
+            state = Disk(state.data)
+            state.others = others
+            for offset, data in changes[::-1]:
+                state.data[offset:offset + len(data)] = data
+            yield state
+
+    def find_in_the_past(self, data, depth=None):
+        """Return the states just before and after the disk read as this."""
+        states = itertools.islice(self.past_states(), depth)
+        found = [pair for pair in itertools.pairwise(states)
+                 if len(data) == len(self) and all(
+                     pair[1].may_hold(at, sector)
+                     for at, sector in pair[0].wrong_sectors(0, data))]
+        if not found:
+            raise Failure('the disk is in a state that it has never had')
+        return [state for pair in found for state in pair]
+
+    def went_back_to(self, data):
+        self.others = {at: {ANYTHING} for state in self.find_in_the_past(data)
+                       for at, values in state.others.items()
+                       if ANYTHING in values}
+        self.data[:] = data
+        self.unflushed.clear()
+        self.forget_the_past()
+
     def written(self, offset, data):
         end = offset + len(data)
+        old = self.data[offset:end]
+        self.past[-1][1].append((offset, old))
         replaced = {at: self.others.pop(at) for at in list(self.others)
                     if offset <= at < end}
-        self.unflushed.append((offset, self.data[offset:end], replaced))
+        self.unflushed.append((offset, old, replaced))
         self.data[offset:end] = data
 
     def perhaps_written(self, offset, data):
@@ -45,6 +91,7 @@ class Disk:
         del self.unflushed[:writes]
 
     def crashed(self):
+        self.remember()
         for offset, data, others in self.unflushed:
             self.perhaps_written(offset, data)
             for at, values in others.items():
@@ -53,6 +100,7 @@ class Disk:
 
     def recovered_as(self, data):
         """What has been read after a crash must stay."""
+        self.past[-1][1].append((0, bytes(self.data)))
         self.data[:] = data
         self.others = {at: values for at, values in self.others.items()
                        if ANYTHING in values}
@@ -62,8 +110,14 @@ class Disk:
         self.data += bytes(size - len(self.data))
         self.others = {at: values for at, values in self.others.items()
                        if at < size}
+        self.forget_the_past()
 
-    def check(self, offset, data):
+    def may_hold(self, at, sector):
+        others = self.others.get(at, ())
+        return (self.data.startswith(sector, at) or sector in others or
+                ANYTHING in others)
+
+    def wrong_sectors(self, offset, data):
         step = 32 * SECTOR
         if self.data.startswith(data, offset):
             return
@@ -71,11 +125,10 @@ class Disk:
             piece = data[start:start + step]
             if not self.data.startswith(piece, offset + start):
                 for at, sector in sectors(offset + start, piece):
-                    self.check_sector(at, sector)
+                    if not self.may_hold(at, sector):
+                        yield at, sector
 
-    def check_sector(self, at, sector):
-        others = self.others.get(at, ())
-        if not (self.data.startswith(sector, at) or sector in others or
-                ANYTHING in others):
+    def check(self, offset, data):
+        for at, sector in self.wrong_sectors(offset, data):
             raise Failure(f'the sector at {at} reads as ' +
                           ('wrong data' if any(sector) else 'zeroes'))

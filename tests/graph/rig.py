@@ -155,7 +155,7 @@ class Rig:
         self.chain.close(self.qemu)
         self.disk.flushed()
 
-    def restart(self, rng, kill):
+    def end_qemu(self, kill):
         if kill:
             self.qemu.kill()
         else:
@@ -163,8 +163,14 @@ class Rig:
             self.disk.flushed()
         self.guest.lose_connection()
         self.guest.expects_errors = False
-        self.disk.crashed()
         self.iothread = None
+
+    def restart(self, rng, kill):
+        self.end_qemu(kill)
+        self.start_again(rng)
+
+    def start_again(self, rng):
+        self.disk.crashed()
         if rng.random() < 0.3:
             self.top.check()
         self.host.start_qemu()

@@ -122,6 +122,7 @@ def commit(rig, rng, top):
                  'base-node': base.node}
     if top is not rig.top:
         arguments['backing-file'] = str(base.path)
+    top.shows_through = True
     base.size = top.size  # even if the job does not complete
     reshape(rig, rng, 'block-commit', arguments, merged[1:])
 
