@@ -16,7 +16,7 @@ import nbd
 from monitor import answers, qmp
 from toolcase import BIN, MiB, noise, wait_until
 
-SIZE, SECTOR = 8 * MiB, 512
+SIZE, BLOCK, SECTOR = 8 * MiB, 4096, 512
 
 
 class Fault(Exception):
@@ -36,6 +36,31 @@ class Image:
     format: str = 'hybrid'
     guest: 'Guest | None' = None
     unflushed: list = field(default_factory=list)   # (offset, data)
+    past: list = field(default_factory=list)        # likewise, from zeroes
+
+    def __post_init__(self):
+        self.settle(self.data)
+
+    def settle(self, data):
+        """With epochs, no loss of a tier may go back beyond this."""
+        self.data, self.unflushed, self.past = data, [], [(0, data)]
+
+    def change(self, offset, data):
+        self.unflushed.append((offset, data))
+        self.past.append((offset, data))
+
+    def has_been(self, seen):
+        """QEMU cuts the ragged ends off a request for zeroes."""
+        data = bytearray(SIZE)
+        for offset, piece in self.past:
+            end = offset + len(piece)
+            cuts = () if any(piece) else (offset - offset % -BLOCK,
+                                          end - end % BLOCK)
+            for cut in (*(cut for cut in cuts if offset < cut < end), end):
+                data[offset:cut] = piece[:cut - offset]
+                if data == seen:
+                    return True
+        return False
 
     @property
     def path(self):
@@ -143,6 +168,7 @@ class Host:
         for name in 'abc':
             self.tool('clone', 'base', name)
             self.add(Image(name, data, base))
+        self.img('amend', '-o', 'epochs=off', 'c')
 
     def close(self):
         for process in self.processes:
@@ -193,6 +219,10 @@ class Host:
     def img(self, *args, **refusals):
         return self.run('qemu-img', *args, **refusals)
 
+    def details(self, image):
+        return json.loads(self.img('info', '-U', '--output=json',
+                                   image.path))['format-specific']['data']
+
     def fast_tier(self, image):
         """Its file, if the image has a fast tier that works."""
         status, = self.tool('status', image.name)['images']
@@ -226,7 +256,8 @@ class Host:
         for at in range(0, SIZE, SECTOR):
             if not image.may_hold(at, seen[at:at + SECTOR]):
                 raise Fault('a crash lost data', f'{image.name} at {at}')
-        image.data, image.unflushed = seen, []
+        image.change(0, seen)
+        image.flush()
 
 
 def guest_io(image, seed):
@@ -238,10 +269,10 @@ def guest_io(image, seed):
         offset = unit * dice.randrange((SIZE - length) // unit + 1)
         kind, = dice.choices(('write', 'zero', 'read', 'flush'), (12, 1, 3, 2))
         if kind == 'write':
-            image.unflushed.append((offset, dice.randbytes(length)))
+            image.change(offset, dice.randbytes(length))
             client.pwrite(image.unflushed[-1][1], offset)
         elif kind == 'zero':
-            image.unflushed.append((offset, bytes(length)))
+            image.change(offset, bytes(length))
             client.zero(length, offset)
         elif kind == 'flush':
             client.flush()

@@ -54,6 +54,10 @@ def emulated(host, image):
             image.guest.opened_as == image.name)
 
 
+def running_hybrid(host, image):
+    return image.guest and hybrid(host, image)
+
+
 def top(host, image):
     return not image.sealed and not host.overlays(image)
 
@@ -98,7 +102,7 @@ def stop(host, image):
     image.guest.client.flush()
     image.guest.stop()
     image.guest = None
-    image.flush()
+    image.settle(image.newest())
 
 
 @step(5, running)
@@ -109,7 +113,7 @@ def crash(host, image):
     host.recover(image)
 
 
-@step(2, lambda host, image: image.guest and hybrid(host, image), seed=SEEDS)
+@step(2, running_hybrid, seed=SEEDS)
 def boot(host, image, seed):
     host.tool('boot', 'begin', image.name)
     guest_io(image, seed)
@@ -121,7 +125,7 @@ def boot(host, image, seed):
 @step(6, emulated, name=NAMES, format_=('hybrid', 'hybrid', 'qcow2'))
 def snapshot_live(host, image, name, format_):
     if name not in host.images:
-        image.flush()
+        image.settle(image.newest())
         new = host.add(Image(name, image.data, image, format=format_))
         image.guest.qmp('blockdev-snapshot-sync', device='disk',
                         snapshot_file=new.path, format=format_)
@@ -161,7 +165,8 @@ def commit_live(host, image, seed):
     wait_until(lambda: reaches('concluded'))
     guest.qmp('job-dismiss', id='commit')
     guest.client.flush()
-    below.data, below.guest, image.guest = image.newest(), guest, None
+    below.settle(image.newest())
+    below.guest, image.guest = guest, None
     guest.opened_as = below.name
     if hybrid(host, image):
         host.tool('remove', image.name)
@@ -175,7 +180,7 @@ def commit_live(host, image, seed):
 def commit_stopped(host, image):
     if host.img('commit', '-f', image.format, image.path, must_refuse=(
             'sealed|read-only' if image.below.sealed else None)) is not None:
-        image.below.data = image.data
+        image.below.settle(image.data)
 
 
 @step(1, stopped_top)
@@ -348,9 +353,62 @@ def lose_a_clean_tier(host, image):
         tier.unlink()
 
 
-@step(1, lambda host, image: image.guest and hybrid(host, image), seed=SEEDS)
+@step(1, running_hybrid, seed=SEEDS)
 def lose_an_open_tier(host, image, seed):
     if tier := host.fast_tier(image):
         tier.unlink()
         guest_io(image, seed)
         stop(host, image)
+
+
+# Epochs
+
+@step(2, changeable, epochs=('on', 'on', 'off'))
+def amend(host, image, epochs):
+    host.img('amend', '-o', f'epochs={epochs}', image.path,
+             must_refuse=causes(lock=host.holders(image)))
+
+
+@step(4, running_hybrid, seed=SEEDS)
+def lose_the_ssd(host, image, seed):
+    tier = host.fast_tier(image)
+    if not tier or not host.details(image)['epochs']:
+        return
+    guest_io(image, seed)
+    kill(image.guest.process)
+    image.guest = None
+    tier.unlink()
+    if any(each['needed'] for each in host.details(image)['tiers']):
+        host.tool('salvage', image.name, '--give-up-data')
+        seen = host.read(image)
+        if not image.has_been(seen):
+            raise Fault('a salvage made a disk that never was', image.name)
+        image.settle(seen)
+    else:
+        host.recover(image)
+    host.tool('tier', 'add', image.name, 'fast', tier, '4M')
+
+
+def read_a_copy_alone(host, image):
+    shutil.copy(host.hdd / image.name, host.hdd / 'scratch')
+    host.verify(Image('scratch', image.data))
+    os.remove(host.hdd / 'scratch')
+
+
+@step(2, running_hybrid)
+def stop_and_copy(host, image):
+    stop(host, image)
+    if host.details(image)['epochs']:
+        read_a_copy_alone(host, image)
+
+
+@step(3, lambda host, image: emulated(host, image) and hybrid(host, image),
+      name=NAMES, seed=SEEDS)
+def snapshot_and_copy(host, image, name, seed):
+    if name not in host.images and host.details(image)['epochs']:
+        snapshot_live(host, image, name, 'hybrid')
+        before = (host.hdd / image.name).read_bytes()
+        read_a_copy_alone(host, image)
+        guest_io(host.images[name], seed)
+        if (host.hdd / image.name).read_bytes() != before:
+            raise Fault('a frozen layer has changed', image.name)
