@@ -183,7 +183,8 @@ co_renew_links(HybridImage *s, bool writing, Error **errp)
             for (unsigned level = 0; level < HYBRID_LEVELS; level++) {
                 settle_link(&s->tiers[level], writing);
             }
-            if (hybrid_point_get(&s->home->log).time_ms) {
+            /* A time that did not count has been removed by now. */
+            if (hybrid_has_epochs(s->home)) {
                 s->home->super.autoclear |= HYBRID_FEATURE_POINT;
             }
             if (!writing && (!writer || hybrid_tier_is_working(writer))) {

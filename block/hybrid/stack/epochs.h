@@ -101,9 +101,9 @@ bool hybrid_point_lacks(HybridStack *s, uint64_t epoch);
 
 typedef int coroutine_fn HybridRequestFunc(HybridStack *s, void *opaque);
 
-/* Runs a request that changes @bytes of the disk, again if it found no room. */
+/* Runs a request that changes @span, and again if it found no room. */
 int coroutine_fn GRAPH_RDLOCK
-hybrid_co_in_epoch(HybridStack *s, uint64_t bytes, HybridRequestFunc *func,
+hybrid_co_in_epoch(HybridStack *s, HybridSpan span, HybridRequestFunc *func,
                    void *opaque);
 
 /* Has a point made and folded, in the background. */

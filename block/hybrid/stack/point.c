@@ -11,6 +11,9 @@
 #define MIN_UNCOMMITTED 1024
 #define MAX_UNCOMMITTED 32768
 
+/* No stop waits for a savepoint of more, just to clear a feature bit. */
+#define MAX_QUICK_MAP   (4 << 20)
+
 static uint64_t owed_blocks(HybridStack *s)
 {
     HybridTier *tier = s->epochs.debts.tier;
@@ -174,8 +177,12 @@ int coroutine_fn hybrid_co_write_back_all(HybridStack *s)
 int coroutine_fn hybrid_co_finish_home(HybridStack *s)
 {
     int ret = hybrid_co_write_back_all(s) ?: hybrid_co_settle_point(s);
+    const HybridLog *log = &s->home.log;
 
-    for (ret = ret ?: 1; ret > 0;) {
+    WITH_QEMU_LOCK_GUARD(&s->lock) {
+        ret = ret ?: log->ops->encoded_size(log->table) <= MAX_QUICK_MAP;
+    }
+    while (ret > 0) {
         ret = hybrid_co_disarm_journal(s);
     }
     return ret;

@@ -16,6 +16,7 @@
 
 /* The journal is folded when it is this long, and at most this much longer. */
 #define MIN_FOLD_MASTERS    64
+#define FOLD_MAP_SIZE       (4 * MiB)
 #define URGENT_FACTOR       2
 #define OVERRUN_FACTOR      4
 
@@ -78,6 +79,13 @@ static uint64_t fold_masters(HybridStack *s)
                journal_of(s)->limit / OVERRUN_FACTOR);
 }
 
+/* Scattered blocks take more memory than room. */
+static bool is_longer_than(HybridStack *s, unsigned factor)
+{
+    return journal_of(s)->masters > factor * fold_masters(s) ||
+           journal_of(s)->encoded_size > factor * FOLD_MAP_SIZE;
+}
+
 static bool can_copy(HybridStack *s)
 {
     return !hybrid_journal_is_empty(journal_of(s)) &&
@@ -116,16 +124,14 @@ static bool outruns_journal(HybridStack *s)
     return hybrid_keeps_point(s) && !s->epochs.stuck && !s->board.error &&
            (debt_blocks(s) > hybrid_journal_free_blocks(journal) / 2 ||
             (journal->masters > OVERRUN_FACTOR * MIN_FOLD_MASTERS &&
-             journal->masters > OVERRUN_FACTOR * fold_masters(s) &&
-             !s->tuning.mover_paused));
+             is_longer_than(s, OVERRUN_FACTOR) && !s->tuning.mover_paused));
 }
 
 /* Called with the stores' mutex, which it drops meanwhile. */
 static int coroutine_fn GRAPH_RDLOCK co_help(HybridStack *s, bool may_fold)
 {
     bool ripe = may_fold && s->epochs.ripe.is_under_way;
-    bool copy = may_fold && can_copy(s) &&
-                journal_of(s)->masters > fold_masters(s);
+    bool copy = may_fold && can_copy(s) && is_longer_than(s, 1);
     int64_t ret;
 
     qemu_mutex_unlock(&s->lock);
@@ -135,9 +141,40 @@ static int coroutine_fn GRAPH_RDLOCK co_help(HybridStack *s, bool may_fold)
     return MIN(ret, 0);
 }
 
-static int coroutine_fn GRAPH_RDLOCK co_admit(HybridStack *s, uint64_t bytes)
+static bool overwrites_dirty(HybridStack *s, HybridSpan span)
+{
+    while (s->writer && span.count) {
+        HybridSpan run = span;
+
+        if (hybrid_slots_dirty_run(&s->writer->store.slots, &run)) {
+            return true;
+        }
+        span.block += run.count;
+        span.count -= run.count;
+    }
+    return false;
+}
+
+/* @epoch was the present one when the request came. */
+static bool must_wait(HybridStack *s, HybridSpan span, uint64_t epoch)
+{
+    /* With the writer gone, a salvage would undo whatever is written now. */
+    if (likely(!s->tuning.recovery_strict && !writer_has_failed(s)) ||
+        !is_beyond_bounds(s, hybrid_bytes(span.count))) {
+        return false;
+    }
+    /* Only an overwrite gets rid of a block that cannot be read. */
+    if (s->epochs.stuck && overwrites_dirty(s, span)) {
+        return false;
+    }
+    return hybrid_bytes(span.count) <= size_bound(s) ||
+           hybrid_point_lacks(s, epoch);
+}
+
+static int coroutine_fn GRAPH_RDLOCK co_admit(HybridStack *s, HybridSpan span)
 {
     HybridEpochs *e = &s->epochs;
+    uint64_t epoch;
     int ret = 0;
 
     QEMU_LOCK_GUARD(&s->lock);
@@ -145,17 +182,15 @@ static int coroutine_fn GRAPH_RDLOCK co_admit(HybridStack *s, uint64_t bytes)
         co_help(s, true);
     }
     hybrid_co_await_gate(s);
-
-    /* With the writer gone, a salvage would undo whatever is written now. */
-    while (unlikely(s->tuning.recovery_strict || writer_has_failed(s)) &&
-           ret == 0 && is_beyond_bounds(s, bytes)) {
+    epoch = hybrid_present_epoch(s);
+    while (ret == 0 && must_wait(s, span, epoch)) {
         ret = co_help(s, false);
         hybrid_co_await_gate(s);
     }
     if (ret < 0) {
         return ret;
     }
-    hybrid_join_epoch(s, bytes);
+    hybrid_join_epoch(s, hybrid_bytes(span.count));
     if (!e->is_closing && !e->suspended && is_large(s)) {
         hybrid_want(s, HYBRID_WANT_SLOW);
     }
@@ -169,7 +204,7 @@ static int coroutine_fn GRAPH_RDLOCK co_relieve(HybridStack *s, unsigned tries)
            0 : hybrid_co_suspend_epochs(s, true);
 }
 
-int coroutine_fn hybrid_co_in_epoch(HybridStack *s, uint64_t bytes,
+int coroutine_fn hybrid_co_in_epoch(HybridStack *s, HybridSpan span,
                                     HybridRequestFunc *func, void *opaque)
 {
     if (!s->epochs.in_use) {
@@ -177,7 +212,7 @@ int coroutine_fn hybrid_co_in_epoch(HybridStack *s, uint64_t bytes,
     }
     for (unsigned tries = 1;; tries++) {
         unsigned shortages = hybrid_store_shortages(&s->home);
-        int ret = co_admit(s, bytes);
+        int ret = co_admit(s, span);
         bool by_journal = hybrid_keeps_point(s);
 
         if (ret < 0) {
@@ -300,15 +335,13 @@ static uint64_t journal_blocks(HybridStack *s)
 
 static HybridDue copying_is_due(HybridStack *s)
 {
-    uint64_t masters = journal_of(s)->masters;
-
     if (!can_copy(s) || s->tuning.mover_paused || s->handing_over) {
         return HYBRID_DUE_NOT;
     }
-    if (masters > URGENT_FACTOR * fold_masters(s)) {
+    if (is_longer_than(s, URGENT_FACTOR)) {
         return HYBRID_DUE_URGENT;
     }
-    return masters > fold_masters(s) || s->epochs.copying.is_under_way ||
+    return is_longer_than(s, 1) || s->epochs.copying.is_under_way ||
            s->board.idle || !hybrid_keeps_point(s) ?
            HYBRID_DUE_SPARE : HYBRID_DUE_NOT;
 }
@@ -392,6 +425,9 @@ static int64_t coroutine_fn GRAPH_RDLOCK co_empty(HybridStack *s)
     WITH_QEMU_LOCK_GUARD(&s->lock) {
         state = hybrid_job_state(s, &emptying);
         closes = hybrid_point_lacks(s, state->epoch);
+        if (closes) {
+            state->fold = (HybridFold) { .is_under_way = true, .copies = true };
+        }
         folds = state->fold.is_under_way;
     }
     if (closes) {

@@ -348,7 +348,7 @@ static int coroutine_fn GRAPH_RDLOCK co_write(HybridStack *s, void *opaque)
 
 int coroutine_fn hybrid_co_write(HybridStack *s, HybridIo io)
 {
-    return hybrid_co_in_epoch(s, io.bytes, co_write, &io);
+    return hybrid_co_in_epoch(s, hybrid_io_span(io), co_write, &io);
 }
 
 typedef struct Clearing {
@@ -420,7 +420,7 @@ co_lock_and_clear(HybridStack *s, void *opaque)
 int coroutine_fn hybrid_co_clear(HybridStack *s, HybridSpan span,
                                  HybridRunKind kind, bool release)
 {
-    return hybrid_co_in_epoch(s, hybrid_bytes(span.count), co_lock_and_clear,
+    return hybrid_co_in_epoch(s, span, co_lock_and_clear,
                               &(Clearing) { span, kind, release });
 }
 

@@ -131,13 +131,13 @@ bool hybrid_notes_take(HybridLog *log)
 
 /*
  * The first part of a commit that is cut voids the pad, so it has to repeat it.
- * Only a commit of very many changes is cut within its map.
+ * With fewer changes, of at most 6 KiB each, none is cut within its map.
  */
 void hybrid_notes_close_pad(HybridLog *log)
 {
     const HybridPad *pad = log->notes->open;
 
-    if (!hybrid_notes_take(log) && log->changes > 2 * HYBRID_COMMIT_CHANGES) {
+    if (!hybrid_notes_take(log) && log->changes > HYBRID_COMMIT_CHANGES / 4) {
         assert(!log->carried);
         log->carried = g_byte_array_append(g_byte_array_new(), pad->records,
                                            pad->used);
