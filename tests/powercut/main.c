@@ -627,7 +627,7 @@ int main(int argc, char **argv)
         live();
     }
     g_tree_foreach(tally, print_count, NULL);
-    printf("verified %u states, %u kills and %u lost tiers, of seeds %d to %u\n",
-           states, kills, losses, first_seed, seed - 1);
+    printf("verified %u states, %u kills and %u lost tiers, of seeds %d to "
+           "%u\n", states, kills, losses, first_seed, seed - 1);
     return EXIT_SUCCESS;
 }

@@ -4,6 +4,7 @@
  */
 
 #include "qemu/osdep.h"
+#include <sys/statvfs.h>
 #include "block/file-posix.h"
 #include "qapi/error.h"
 #include "qobject/qdict.h"
@@ -27,6 +28,15 @@ bool hybrid_host_stat(BlockDriverState *bs, struct stat *st)
     int fd = host_fd(bs);
 
     return fd >= 0 && fstat(fd, st) == 0;
+}
+
+int64_t hybrid_host_free_bytes(BlockDriverState *bs)
+{
+    int fd = host_fd(bs);
+    struct statvfs fs;
+
+    return fd >= 0 && fstatvfs(fd, &fs) == 0 && fs.f_blocks ?
+           (int64_t)(fs.f_bavail * fs.f_frsize) : -1;
 }
 
 static bool path_leads_to(const char *path, const struct stat *file)

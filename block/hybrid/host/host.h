@@ -96,6 +96,9 @@ bool GRAPH_RDLOCK hybrid_host_stat(BlockDriverState *bs, struct stat *st);
 bool GRAPH_RDLOCK hybrid_is_file_at(BlockDriverState *bs, const char *path);
 bool GRAPH_RDLOCK hybrid_is_deleted(BlockDriverState *bs);
 
+/* Of the file system that it is on, or -1 if that is not known. */
+int64_t GRAPH_RDLOCK hybrid_host_free_bytes(BlockDriverState *bs);
+
 /* The absolute path, without links, that leads to it now; or NULL. */
 GRAPH_RDLOCK char *hybrid_host_path(BlockDriverState *bs);
 

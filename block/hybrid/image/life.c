@@ -250,11 +250,18 @@ co_freeze(HybridImage *s, void *opaque, Error **errp)
 
 int hybrid_life_freeze(HybridImage *s, Error **errp)
 {
-    if (hybrid_is_writing(s) && is_backing_file(s->bs)) {
+    bool is_layer = hybrid_is_writing(s) && is_backing_file(s->bs);
+    int ret;
+
+    if (is_layer) {
         hybrid_resume_set_displaced(s->resume, true);
     }
     hybrid_life_settle_later(s);
-    return hybrid_run(s, co_freeze, NULL, errp);
+    ret = hybrid_run(s, co_freeze, NULL, errp);
+
+    /* A snapshot ignores the error, and would leave the layer writable. */
+    s->is_thawed |= ret < 0 && is_layer;
+    return ret;
 }
 
 /* A backup or a conversion has filled it, and must not depend on the SSD. */
@@ -358,6 +365,29 @@ static void note_guest(HybridImage *s)
     }
 }
 
+/* No recovery point above them could make up for what they lose. */
+static void warn_of_incomplete_layers(HybridImage *s)
+{
+    GRAPH_RDLOCK_GUARD_MAINLOOP();
+    if (!hybrid_is_writing(s) || !hybrid_has_epochs(s->home)) {
+        return;
+    }
+    for (BlockDriverState *bs = bdrv_cow_bs(s->bs); bs;
+         bs = bdrv_filter_or_cow_bs(bs)) {
+        HybridImage *below = hybrid_control(bs) ? bs->opaque : NULL;
+
+        if (below && below->life == HYBRID_LIFE_READING &&
+            !below->is_known_incomplete &&
+            hybrid_needs_fast_tier(below->home)) {
+            below->is_known_incomplete = true;
+            warn_report("The layer '%s' still needs its fast tier; until "
+                        "qemu-hybrid writeback has run, losing that leaves a "
+                        "mixture of old and new",
+                        hybrid_store_name(below->home));
+        }
+    }
+}
+
 static void GRAPH_UNLOCKED stop_belatedly(HybridImage *s, Error **errp)
 {
     BdrvChild *child;
@@ -427,6 +457,7 @@ void hybrid_life_settle(HybridImage *s)
         error_report_err(err);
     }
     follow_if_shared(s);
+    warn_of_incomplete_layers(s);
     note_guest(s);
     hybrid_life_go(s);
     timer_del(s->settle_timer);
@@ -459,12 +490,8 @@ void hybrid_control_settle(BlockDriverState *bs)
 static bool needs_write_back(HybridImage *s)
 {
     QEMU_LOCK_GUARD(s->lock);
-    for (unsigned level = 0; level < HYBRID_FAST_LEVELS; level++) {
-        if (s->home->super.tiers[level].flags & HYBRID_LINK_NEEDED) {
-            return true;
-        }
-    }
-    return s->home->super.incompatible & HYBRID_FEATURE_JOURNAL;
+    return hybrid_needs_fast_tier(s->home) ||
+           s->home->super.incompatible & HYBRID_FEATURE_JOURNAL;
 }
 
 bool hybrid_control_writeback(BlockDriverState *bs, Error **errp)

@@ -1,6 +1,7 @@
 /* SPDX-License-Identifier: GPL-2.0-or-later */
 /*
- * Noticing that an image's files have been renamed or deleted while open
+ * Noticing that an image's files have been renamed or deleted while open, and
+ * how much room home's file system has
  *
  * The paths that home and the tiers record follow a rename.  A deleted tier
  * works until it is closed, so there is time to bring its data home.
@@ -91,6 +92,7 @@ static int64_t coroutine_fn GRAPH_RDLOCK co_look_out(HybridStack *stack)
 
     hybrid_note_deleted_tiers(s);
     hybrid_note_base(s, NULL);
+    hybrid_fit_journal_to_host(s->home);
     WITH_QEMU_LOCK_GUARD(s->lock) {
         s->lookout_due = false;
     }

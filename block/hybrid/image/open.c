@@ -202,6 +202,11 @@ hybrid_co_change_backing_file(BlockDriverState *bs, const char *file,
     if (ret == 0) {
         ret = hybrid_co_flush(bs) ?: hybrid_co_make_point(s->stack);
     }
+
+    /* Nor what a job has copied down, into a base that was writable before. */
+    if (ret == 0 && bs->backing) {
+        ret = bdrv_co_flush(bs->backing->bs);
+    }
     if (ret < 0) {
         return ret;
     }

@@ -64,6 +64,7 @@ struct HybridImage {
     bool has_bitmaps;       /* the block layer has them from us */
     bool has_had_guest;     /* known only with a resume file */
     bool has_had_job;
+    bool is_known_incomplete;   /* as a layer, to the user */
     bool is_thawed;         /* writable only until home is complete */
 
     /* Serialises starting and stopping to write. */
@@ -313,6 +314,9 @@ bool hybrid_check_size(uint64_t size, Error **errp);
  * from taking any of that room.  Called with the stores' mutex.
  */
 void hybrid_fit_pages_to_device(HybridStore *home);
+
+/* Keeps the journal from filling home's file system, as that is now. */
+void GRAPH_RDLOCK hybrid_fit_journal_to_host(HybridStore *home);
 
 /* bitmaps.c */
 

@@ -183,9 +183,8 @@ co_renew_links(HybridImage *s, bool writing, Error **errp)
             for (unsigned level = 0; level < HYBRID_LEVELS; level++) {
                 settle_link(&s->tiers[level], writing);
             }
-            /* A time that did not count has been removed by now. */
-            if (hybrid_has_epochs(s->home)) {
-                s->home->super.autoclear |= HYBRID_FEATURE_POINT;
+            if (writing) {
+                hybrid_let_point_count(s->stack);
             }
             if (!writing && (!writer || hybrid_tier_is_working(writer))) {
                 s->home->super.flags &= ~HYBRID_STORE_OPEN;
@@ -242,6 +241,7 @@ int coroutine_fn hybrid_co_start_writing(HybridImage *s, Error **errp)
         return ret;
     }
     co_format_tiers(s);
+    hybrid_fit_journal_to_host(s->home);
     WITH_QEMU_LOCK_GUARD(s->lock) {
         hybrid_choose_writer(s->stack);
         hybrid_take_popular_set(s->stack);

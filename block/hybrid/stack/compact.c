@@ -13,6 +13,7 @@
 
 #define STEP_ENTRIES    256
 #define STEP_BYTES      HYBRID_EXTENT_SIZE
+#define STEP_MS         200
 #define MAX_UNCOMMITTED (32ull * HYBRID_EXTENT_SIZE)
 #define MIN_PAUSE_MS    100
 
@@ -241,7 +242,7 @@ static int64_t coroutine_fn GRAPH_RDLOCK
 co_walk(HybridStack *s, unsigned index, HybridPass *pass)
 {
     HybridStore *store = hybrid_store_at(s, index);
-    int64_t ret = 0, bytes = 0;
+    int64_t ret = 0, bytes = 0, until_ms;
     bool more = true;
 
     /* What is retired still counts as used, and would hide sparse places. */
@@ -249,8 +250,11 @@ co_walk(HybridStack *s, unsigned index, HybridPass *pass)
         ret = co_reclaim(s, index);
         begin_round(pass, store);
     }
+    /* Making room on a tier takes syncs, and a point may be waiting. */
+    until_ms = hybrid_now_ms() + STEP_MS;
     for (unsigned i = 0; i < STEP_ENTRIES && bytes < STEP_BYTES && ret >= 0 &&
-                         is_usable(s, index); i++) {
+                         is_usable(s, index) && hybrid_now_ms() < until_ms;
+         i++) {
         HybridLayoutRules rules = layout_rules(pass, store);
         uint64_t entry;
 

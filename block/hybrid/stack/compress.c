@@ -81,8 +81,9 @@ int coroutine_fn hybrid_co_write_packed(HybridStack *s,
     if (follows_writes) {
         hybrid_co_make_point(s);
     }
-    return hybrid_co_in_epoch(s, (HybridSpan) { 0 }, co_write_packed,
-                              (void *)chunk);
+    return hybrid_co_in_epoch(s, &(HybridRequest) {
+        .func = co_write_packed, .opaque = (void *)chunk
+    });
 }
 
 typedef struct CompressTask {

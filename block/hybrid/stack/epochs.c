@@ -34,18 +34,21 @@ static void forgive_debts(HybridStack *s)
     s->epochs.is_closing = false;
 }
 
-static void take_all_for_point(HybridStack *s)
+static void forget_unsaved(HybridStack *s)
 {
-    HybridJournal *journal = journal_of(s);
-
-    journal->point = journal->open++;
-    journal->closing = 0;
+    journal_of(s)->closing = 0;
     s->epochs.open = (HybridEpoch) { 0 };
     s->epochs.closing = (HybridEpoch) { 0 };
     s->epochs.stuck = 0;
 }
 
-/* A release that knows no epochs may have written since the time was set. */
+static void take_all_for_point(HybridStack *s)
+{
+    journal_of(s)->point = journal_of(s)->open++;
+    forget_unsaved(s);
+}
+
+/* Home may have changed in place since the time was set. */
 HybridPoint hybrid_valid_point(HybridStack *s)
 {
     HybridPoint point = hybrid_point_get(&s->home.log);
@@ -56,6 +59,27 @@ HybridPoint hybrid_valid_point(HybridStack *s)
     return point;
 }
 
+uint64_t hybrid_blocks_beyond_point(HybridStack *s)
+{
+    const HybridJournal *journal = journal_of(s);
+    HybridSpan extents = { 0 };
+    uint64_t blocks = 0;
+
+    while (hybrid_rangemap_next_span(&journal->entries, &extents)) {
+        uint64_t end = (extents.block + extents.count) * HYBRID_EXTENT_BLOCKS;
+        HybridSpan span = hybrid_extent_span(extents.block);
+
+        for (; span.block < end; span.block += span.count) {
+            span.count = end - span.block;
+            if (hybrid_journal_find(journal, &span, HYBRID_LAYER_CLOSING)) {
+                blocks += span.count;
+            }
+        }
+    }
+    return blocks;
+}
+
+/* Where it can, this leaves the log alone, which a full host cannot extend. */
 void hybrid_epochs_begin(HybridStack *s)
 {
     HybridJournal *journal = journal_of(s);
@@ -68,7 +92,8 @@ void hybrid_epochs_begin(HybridStack *s)
     e->suspended = journal->limit < HYBRID_MIN_JOURNAL;
     hybrid_journal_set_limit(journal, journal->limit,
                              e->in_use && !s->home.extents.main_pages_only &&
-                             journal->limit < HYBRID_MAX_MASTERS);
+                             s->home.space.limit < HYBRID_MAX_MASTERS);
+    e->stagger = g_random_int();
     e->journal_armed = false;
     e->log_from = 0;
     e->may_copy = true;
@@ -77,18 +102,30 @@ void hybrid_epochs_begin(HybridStack *s)
     /* Its commit may have failed before; this time it comes first. */
     journal->point = MAX(journal->point, point.epoch);
 
-    if (hybrid_keeps_point(s) && hybrid_tier_dirty(s->writer)) {
+    if (!hybrid_keeps_point(s)) {
+        s->home.super.autoclear &= ~HYBRID_FEATURE_POINT;
+        take_all_for_point(s);
+        return;
+    }
+    if (hybrid_tier_dirty(s->writer)) {
         e->open.since_ms = e->open.since_ms ?: hybrid_now_ms();
         e->open.bytes = MAX(e->open.bytes,
                             hybrid_bytes(hybrid_tier_dirty(s->writer)));
         e->wanted_epoch = journal->open;
+    } else if (point.time_ms && !hybrid_blocks_beyond_point(s)) {
+        forget_unsaved(s);
     } else {
         take_all_for_point(s);
-        point = hybrid_keeps_point(s) ?
-                (HybridPoint) { journal->point, wall_ms() } :
-                (HybridPoint) { 0 };
+        point = (HybridPoint) { journal->point, wall_ms() };
     }
     hybrid_point_set(&s->home.log, point);
+}
+
+void hybrid_let_point_count(HybridStack *s)
+{
+    if (hybrid_keeps_point(s)) {
+        s->home.super.autoclear |= HYBRID_FEATURE_POINT;
+    }
 }
 
 uint64_t hybrid_return_to_point(HybridStack *s)
@@ -184,7 +221,7 @@ void coroutine_fn hybrid_co_end_epoch(HybridStack *s)
         };
         e->open = (HybridEpoch) { 0 };
         e->is_closing = true;
-        e->debts = (HybridDebts) { .tier = s->writer, .ended_ms = wall_ms() };
+        e->debts = (HybridDebts) { s->writer, wall_ms(), hybrid_now_ms() };
         journal->closing = journal->open++;
         if (s->writer) {
             hybrid_slots_end_epoch(&s->writer->store.slots);
@@ -194,21 +231,36 @@ void coroutine_fn hybrid_co_end_epoch(HybridStack *s)
     co_open_gate(s);
 }
 
-/* The gate is shut, and the write-back lock held. */
+/* The superblock takes no new room.  After an error, either may be on disk. */
+static int coroutine_fn GRAPH_RDLOCK co_set_counts(HybridStack *s, bool counts)
+{
+    uint64_t *bits = &s->home.super.autoclear, before;
+    int ret;
+
+    QEMU_LOCK_GUARD(&s->home.links_lock);
+    WITH_QEMU_LOCK_GUARD(&s->lock) {
+        before = *bits;
+        *bits = counts ? before | HYBRID_FEATURE_POINT :
+                         before & ~HYBRID_FEATURE_POINT;
+    }
+    ret = hybrid_store_co_write_super(&s->home);
+
+    QEMU_LOCK_GUARD(&s->lock);
+    *bits = ret < 0 ? before : *bits;
+    return ret;
+}
+
+/* For these two the gate is shut, and the write-back lock held. */
 static int coroutine_fn GRAPH_RDLOCK co_give_up_point(HybridStack *s)
 {
     HybridEpochs *e = &s->epochs;
-    int ret;
+    int ret = co_set_counts(s, false);
 
-    WITH_QEMU_LOCK_GUARD(&s->lock) {
-        forgive_debts(s);
-        hybrid_point_set(&s->home.log, (HybridPoint) { 0 });
-    }
-    ret = hybrid_store_co_commit_all(&s->home);
     if (ret < 0) {
         return ret;
     }
     QEMU_LOCK_GUARD(&s->lock);
+    forgive_debts(s);
     take_all_for_point(s);
     e->suspended = true;
     e->suspended_ms = hybrid_now_ms();
@@ -218,31 +270,43 @@ static int coroutine_fn GRAPH_RDLOCK co_give_up_point(HybridStack *s)
     return 0;
 }
 
-int coroutine_fn hybrid_co_suspend_epochs(HybridStack *s, bool suspend)
+static int coroutine_fn GRAPH_RDLOCK co_take_up_point(HybridStack *s)
 {
     HybridEpochs *e = &s->epochs;
+    int ret;
+
+    WITH_QEMU_LOCK_GUARD(&s->lock) {
+        hybrid_point_set(&s->home.log, (HybridPoint) { 0 });
+    }
+    ret = hybrid_store_co_commit_changes(&s->home) ?: co_set_counts(s, true);
+    if (ret < 0) {
+        return ret;
+    }
+    QEMU_LOCK_GUARD(&s->lock);
+    hybrid_write_back_forget(s);
+    e->suspended = false;
+    e->open = (HybridEpoch) {
+        hybrid_now_ms(), hybrid_bytes(hybrid_tier_dirty(s->writer) + 1)
+    };
+    e->wanted_epoch = journal_of(s)->open;
+    return 0;
+}
+
+int coroutine_fn hybrid_co_suspend_epochs(HybridStack *s, bool suspend)
+{
     int ret = 0;
 
     WITH_QEMU_LOCK_GUARD(&s->lock) {
         co_shut_gate(s);
     }
-    qemu_co_mutex_lock(&s->write_back_lock);
-    if (suspend && !e->suspended) {
-        ret = co_give_up_point(s);
-    }
-    WITH_QEMU_LOCK_GUARD(&s->lock) {
-        if (!suspend && e->suspended) {
-            hybrid_write_back_forget(s);
-            e->suspended = false;
-            e->open = (HybridEpoch) {
-                hybrid_now_ms(), hybrid_bytes(hybrid_tier_dirty(s->writer) + 1)
-            };
-            e->wanted_epoch = journal_of(s)->open;
+    WITH_QEMU_LOCK_GUARD(&s->write_back_lock) {
+        if (suspend != s->epochs.suspended) {
+            ret = suspend ? co_give_up_point(s) : co_take_up_point(s);
         }
-        hybrid_want(s, HYBRID_WANT_SLOW);
-        co_open_gate(s);
     }
-    qemu_co_mutex_unlock(&s->write_back_lock);
+    QEMU_LOCK_GUARD(&s->lock);
+    hybrid_want(s, HYBRID_WANT_SLOW);
+    co_open_gate(s);
     return ret;
 }
 

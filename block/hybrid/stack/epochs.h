@@ -51,6 +51,7 @@ void hybrid_epochs_forget(HybridStack *s);
 
 /* Its time is 0 unless home alone is a disk that existed then. */
 HybridPoint hybrid_valid_point(HybridStack *s);
+uint64_t hybrid_blocks_beyond_point(HybridStack *s);
 
 /* The writer has been chosen; home commits before anything changes. */
 void hybrid_epochs_begin(HybridStack *s);
@@ -101,10 +102,16 @@ bool hybrid_point_lacks(HybridStack *s, uint64_t epoch);
 
 typedef int coroutine_fn HybridRequestFunc(HybridStack *s, void *opaque);
 
-/* Runs a request that changes @span, and again if it found no room. */
+typedef struct HybridRequest {
+    HybridSpan span;
+    uint64_t bytes;         /* that count against the bound */
+    HybridRequestFunc *func;
+    void *opaque;
+} HybridRequest;
+
+/* Runs a change to the disk, and again if it found no room. */
 int coroutine_fn GRAPH_RDLOCK
-hybrid_co_in_epoch(HybridStack *s, HybridSpan span, HybridRequestFunc *func,
-                   void *opaque);
+hybrid_co_in_epoch(HybridStack *s, const HybridRequest *r);
 
 /* Has a point made and folded, in the background. */
 void hybrid_empty_journal(HybridStack *s);

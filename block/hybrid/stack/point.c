@@ -58,6 +58,7 @@ static int coroutine_fn GRAPH_RDLOCK co_name_point(HybridStack *s)
     e->closing = (HybridEpoch) { 0 };
     e->is_closing = false;
     e->stuck = 0;
+    e->last_closing_ms = hybrid_now_ms() - e->debts.begun_ms;
     e->may_copy = true;
     e->ripe = (HybridFold) { .is_under_way = true };
     hybrid_want(s, HYBRID_WANT_SLOW);

@@ -122,6 +122,7 @@ typedef struct HybridEpoch {
 typedef struct HybridDebts {
     HybridTier *tier;
     uint64_t ended_ms;      /* by the wall clock */
+    int64_t begun_ms;
     uint32_t cursor;        /* a slot */
     bool past_barrier;
     bool spoiled;           /* a slot could not be read */
@@ -152,6 +153,8 @@ typedef struct HybridEpochs {
     HybridDebts debts;
     int stuck;              /* the error that has spoiled the last epoch */
     uint64_t wanted_epoch;  /* by the point, without waiting for its age */
+    uint8_t stagger;        /* random */
+    uint64_t last_closing_ms;
     int64_t late_since_ms;
     bool was_late;          /* by the last event */
 

@@ -49,7 +49,7 @@ static bool is_beyond_bounds(HybridStack *s, uint64_t more_bytes)
 static bool is_late(HybridStack *s)
 {
     return s->epochs.in_use && s->writer &&
-           (s->epochs.suspended || is_beyond_bounds(s, 0));
+           (!hybrid_valid_point(s).time_ms || is_beyond_bounds(s, 0));
 }
 
 /* The blocks that the journal is yet to take */
@@ -156,22 +156,22 @@ static bool overwrites_dirty(HybridStack *s, HybridSpan span)
 }
 
 /* @epoch was the present one when the request came. */
-static bool must_wait(HybridStack *s, HybridSpan span, uint64_t epoch)
+static bool must_wait(HybridStack *s, const HybridRequest *r, uint64_t epoch)
 {
     /* With the writer gone, a salvage would undo whatever is written now. */
     if (likely(!s->tuning.recovery_strict && !writer_has_failed(s)) ||
-        !is_beyond_bounds(s, hybrid_bytes(span.count))) {
+        !is_beyond_bounds(s, r->bytes)) {
         return false;
     }
     /* Only an overwrite gets rid of a block that cannot be read. */
-    if (s->epochs.stuck && overwrites_dirty(s, span)) {
+    if (s->epochs.stuck && overwrites_dirty(s, r->span)) {
         return false;
     }
-    return hybrid_bytes(span.count) <= size_bound(s) ||
-           hybrid_point_lacks(s, epoch);
+    return r->bytes <= size_bound(s) || hybrid_point_lacks(s, epoch);
 }
 
-static int coroutine_fn GRAPH_RDLOCK co_admit(HybridStack *s, HybridSpan span)
+static int coroutine_fn GRAPH_RDLOCK
+co_admit(HybridStack *s, const HybridRequest *r)
 {
     HybridEpochs *e = &s->epochs;
     uint64_t epoch;
@@ -183,14 +183,14 @@ static int coroutine_fn GRAPH_RDLOCK co_admit(HybridStack *s, HybridSpan span)
     }
     hybrid_co_await_gate(s);
     epoch = hybrid_present_epoch(s);
-    while (ret == 0 && must_wait(s, span, epoch)) {
+    while (ret == 0 && must_wait(s, r, epoch)) {
         ret = co_help(s, false);
         hybrid_co_await_gate(s);
     }
     if (ret < 0) {
         return ret;
     }
-    hybrid_join_epoch(s, hybrid_bytes(span.count));
+    hybrid_join_epoch(s, r->bytes);
     if (!e->is_closing && !e->suspended && is_large(s)) {
         hybrid_want(s, HYBRID_WANT_SLOW);
     }
@@ -204,21 +204,20 @@ static int coroutine_fn GRAPH_RDLOCK co_relieve(HybridStack *s, unsigned tries)
            0 : hybrid_co_suspend_epochs(s, true);
 }
 
-int coroutine_fn hybrid_co_in_epoch(HybridStack *s, HybridSpan span,
-                                    HybridRequestFunc *func, void *opaque)
+int coroutine_fn hybrid_co_in_epoch(HybridStack *s, const HybridRequest *r)
 {
     if (!s->epochs.in_use) {
-        return func(s, opaque);
+        return r->func(s, r->opaque);
     }
     for (unsigned tries = 1;; tries++) {
         unsigned shortages = hybrid_store_shortages(&s->home);
-        int ret = co_admit(s, span);
+        int ret = co_admit(s, r);
         bool by_journal = hybrid_keeps_point(s);
 
         if (ret < 0) {
             return ret;
         }
-        ret = func(s, opaque);
+        ret = r->func(s, r->opaque);
         WITH_QEMU_LOCK_GUARD(&s->lock) {
             hybrid_co_leave_epoch(s);
         }
@@ -250,11 +249,19 @@ static void watch_age(HybridStack *s, HybridMood mood)
     report_lateness(s);
 }
 
+/* The disk may be shared, by guests that have all started at once. */
+static int64_t lead_ms(HybridStack *s)
+{
+    uint64_t bound_ms = s->tuning.recovery_age_ms;
+
+    return bound_ms / 6 + bound_ms / 3 * s->epochs.stagger / UINT8_MAX +
+           MAX(hybrid_bytes(debt_blocks(s)) / SLOW_RATE,
+               MIN(s->epochs.last_closing_ms, bound_ms / 3));
+}
+
 static bool point_is_pressing(HybridStack *s)
 {
     int64_t since_ms = hybrid_unsaved_since(s);
-    int64_t lead_ms = s->tuning.recovery_age_ms / 6 +
-                      hybrid_bytes(debt_blocks(s)) / SLOW_RATE;
     int64_t late_ms = since_ms + s->tuning.recovery_age_ms + 1;
 
     if (!hybrid_keeps_point(s) || !since_ms) {
@@ -263,7 +270,7 @@ static bool point_is_pressing(HybridStack *s)
     hybrid_job_after(s, late_ms);
     return !s->tuning.mover_paused &&
            (is_large(s) || hybrid_point_lacks(s, s->epochs.wanted_epoch) ||
-            hybrid_job_after(s, MAX(late_ms - lead_ms, 1)));
+            hybrid_job_after(s, MAX(late_ms - lead_ms(s), 1)));
 }
 
 /* An epoch that a damaged block spoils must not starve all other work. */
@@ -471,37 +478,15 @@ bool hybrid_is_emptying_journal(HybridStack *s)
     return emptying_pending(s);
 }
 
-static uint64_t blocks_beyond_point(HybridStack *s)
-{
-    const HybridJournal *journal = journal_of(s);
-    HybridSpan extents = { 0 };
-    uint64_t blocks = 0;
-
-    while (hybrid_rangemap_next_span(&journal->entries, &extents)) {
-        uint64_t end = (extents.block + extents.count) * HYBRID_EXTENT_BLOCKS;
-        HybridSpan span = hybrid_extent_span(extents.block);
-
-        for (; span.block < end; span.block += span.count) {
-            span.count = end - span.block;
-            if (hybrid_journal_find(journal, &span, HYBRID_LAYER_CLOSING)) {
-                blocks += span.count;
-            }
-        }
-    }
-    return blocks;
-}
-
-/* Every run counts unless home says that it needs a fast tier. */
+/* Without a needed tier every run counts, but the next write may need one. */
 static uint64_t bytes_at_stake(HybridStack *s)
 {
-    const HybridLink *links = s->home.super.tiers;
-
-    if (!((links[HYBRID_LEVEL_FAST].flags | links[HYBRID_LEVEL_WARM].flags) &
-          HYBRID_LINK_NEEDED)) {
-        return 0;
+    if (is_writing(s)) {
+        return hybrid_unsaved_bytes(s);
     }
-    return is_writing(s) ? hybrid_unsaved_bytes(s) :
-           hybrid_bytes(hybrid_tier_dirty(s->writer) + blocks_beyond_point(s));
+    return !hybrid_needs_fast_tier(&s->home) ? 0 :
+           hybrid_bytes(hybrid_tier_dirty(s->writer) +
+                        hybrid_blocks_beyond_point(s));
 }
 
 HybridRecoveryPoint *hybrid_describe_point(HybridStack *s)

@@ -268,7 +268,8 @@ void hybrid_stack_describe(HybridStack *s, HybridStatus *status)
                             !hybrid_tier_dirty(s->writer) &&
                             hybrid_archive_is_empty(s) &&
                             !(status->recovery_point &&
-                              status->recovery_point->bytes);
+                              status->recovery_point->bytes &&
+                              hybrid_needs_fast_tier(&s->home));
     status->guest = g_memdup2(&s->guest, sizeof(s->guest));
     status->boot = hybrid_boot_status(s);
     status->buffer = hybrid_buffer_status(s);

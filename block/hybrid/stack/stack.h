@@ -148,6 +148,9 @@ HybridTier *hybrid_writer(HybridStack *s);
 void GRAPH_RDLOCK hybrid_choose_writer(HybridStack *s);
 void hybrid_dismiss_if_writer(HybridTier *tier);
 
+/* After that and a commit of home, for its next superblock. */
+void hybrid_let_point_count(HybridStack *s);
+
 /* Home's superblock is durable, with the writer needed if it is @writing. */
 void hybrid_links_renewed(HybridStack *s, bool writing);
 

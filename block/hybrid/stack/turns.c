@@ -18,7 +18,7 @@
 
 uint64_t hybrid_pace_step_bytes(HybridStack *s)
 {
-    return MIN_NON_ZERO(MAX_STEP_BYTES, DIV_ROUND_UP(s->tuning.rate_limit, 10));
+    return MIN_NON_ZERO(MAX_STEP_BYTES, s->tuning.rate_limit / 10);
 }
 
 bool hybrid_pace_step_is_over(HybridStack *s, unsigned requests,

@@ -348,7 +348,9 @@ static int coroutine_fn GRAPH_RDLOCK co_write(HybridStack *s, void *opaque)
 
 int coroutine_fn hybrid_co_write(HybridStack *s, HybridIo io)
 {
-    return hybrid_co_in_epoch(s, hybrid_io_span(io), co_write, &io);
+    return hybrid_co_in_epoch(s, &(HybridRequest) {
+        hybrid_io_span(io), io.bytes, co_write, &io
+    });
 }
 
 typedef struct Clearing {
@@ -420,8 +422,14 @@ co_lock_and_clear(HybridStack *s, void *opaque)
 int coroutine_fn hybrid_co_clear(HybridStack *s, HybridSpan span,
                                  HybridRunKind kind, bool release)
 {
-    return hybrid_co_in_epoch(s, span, co_lock_and_clear,
-                              &(Clearing) { span, kind, release });
+    /* A trim of the whole disk is not that much data to lose. */
+    uint64_t blocks = release ? MIN(span.count, HYBRID_EXTENT_BLOCKS) :
+                                span.count;
+
+    return hybrid_co_in_epoch(s, &(HybridRequest) {
+        span, hybrid_bytes(blocks), co_lock_and_clear,
+        &(Clearing) { span, kind, release }
+    });
 }
 
 /* The last block of the disk may be short. */

@@ -67,6 +67,16 @@ static inline bool hybrid_has_epochs(const HybridStore *home)
     return home->super.compatible & HYBRID_FEATURE_EPOCHS;
 }
 
+static inline bool hybrid_needs_fast_tier(const HybridStore *home)
+{
+    for (unsigned level = 0; level < HYBRID_FAST_LEVELS; level++) {
+        if (home->super.tiers[level].flags & HYBRID_LINK_NEEDED) {
+            return true;
+        }
+    }
+    return false;
+}
+
 static inline bool hybrid_store_has_slots(const HybridStore *store)
 {
     return store->super.role == HYBRID_ROLE_TIER &&

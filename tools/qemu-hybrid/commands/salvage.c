@@ -142,6 +142,10 @@ static ToolStatus salvage_layer(Salvage *s, const ToolLayer *layer, bool is_top,
     if (point_ms) {
         report_point(name, point_ms, mended.corruptions_fixed, result);
     }
+    if (!is_top && (found.corruptions || mended.corruptions_fixed)) {
+        tool_say("The layers above it keep their later writes, so the disk "
+                 "mixes old and new\n");
+    }
     qlist_append(s->results, result);
     return TOOL_OK;
 }
