@@ -106,7 +106,7 @@ uint32_t hybrid_space_spare_masters(const HybridSpace *space);
 uint32_t hybrid_space_first_free(const HybridSpace *space);
 
 /* Frees a master block of the log, which has not been given back. */
-void hybrid_space_free_log(HybridSpace *space, uint32_t master);
+void hybrid_space_free_master(HybridSpace *space, uint32_t master);
 
 /*
  * Closes shared master blocks that are at most @eighths full, as far as moving

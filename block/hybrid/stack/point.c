@@ -178,6 +178,7 @@ int coroutine_fn hybrid_co_write_back_all(HybridStack *s)
 int coroutine_fn hybrid_co_finish_home(HybridStack *s)
 {
     int ret = hybrid_co_write_back_all(s) ?: hybrid_co_settle_point(s);
+    bool had_journal = s->home.super.incompatible & HYBRID_FEATURE_JOURNAL;
     const HybridLog *log = &s->home.log;
 
     WITH_QEMU_LOCK_GUARD(&s->lock) {
@@ -185,6 +186,10 @@ int coroutine_fn hybrid_co_finish_home(HybridStack *s)
     }
     while (ret > 0) {
         ret = hybrid_co_disarm_journal(s);
+    }
+    if (ret == 0 && had_journal) {
+        ret = hybrid_store_co_reclaim(&s->home);
+        hybrid_store_co_give_back(&s->home, false);
     }
     return ret;
 }

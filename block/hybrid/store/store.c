@@ -207,6 +207,8 @@ static void finish_commit(HybridStore *store)
 
         if (place.punch) {
             g_array_append_val(store->to_punch, place);
+        } else if (place.bytes == hybrid_master_size(&store->space)) {
+            hybrid_space_free_master(&store->space, place.offset / place.bytes);
         } else {
             hybrid_space_free(&store->space, place.offset, place.bytes);
         }

@@ -540,7 +540,7 @@ void hybrid_log_trim(HybridLog *log, const HybridSuper *super)
         return;
     }
     for (uint64_t i = 0; i < stale; i++) {
-        hybrid_space_free_log(log->space, master_at(log, i));
+        hybrid_space_free_master(log->space, master_at(log, i));
     }
     g_array_remove_range(log->masters, 0, stale);
     log->start = super->log_start;

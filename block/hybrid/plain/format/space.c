@@ -456,7 +456,7 @@ uint32_t hybrid_space_master_use(const HybridSpace *space, uint32_t master)
     return m->order == PACKED ? m->used : hybrid_bytes(m->used << m->order);
 }
 
-void hybrid_space_free_log(HybridSpace *space, uint32_t master)
+void hybrid_space_free_master(HybridSpace *space, uint32_t master)
 {
     hybrid_space_free(space, hybrid_master_offset(space, master),
                       hybrid_master_size(space));

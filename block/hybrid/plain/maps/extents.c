@@ -569,9 +569,18 @@ void hybrid_extents_clear(HybridExtents *map, HybridSpan span,
 void hybrid_extents_adopt(HybridExtents *map, uint64_t index, uint32_t master)
 {
     HybridSpan span = { index * HYBRID_EXTENT_BLOCKS, HYBRID_EXTENT_BLOCKS };
+    GArray *retired = map->log->space->retired;
+    unsigned old = retired->len;
 
     hybrid_extents_clear(map, span, HYBRID_RUN_ABSENT, true);
     assert(hybrid_rangemap_get(&map->states, index) == STATE_ABSENT);
+
+    /* The stream that has replaced a master block will soon want it. */
+    for (; old < retired->len; old++) {
+        HybridPlace *place = &g_array_index(retired, HybridPlace, old);
+
+        place->punch = place->bytes < HYBRID_EXTENT_SIZE;
+    }
     hybrid_journal_hand_over(&map->journal, index, master);
     hybrid_extents_store(map, index, 1, state_of_master(master));
     note_change(map, index, 1);
