@@ -164,9 +164,9 @@ def mover_latency(rig: Rig) -> Iterator[Row]:
                     moved: list[float]) -> float:
             image = rig.create(TIERED, 16 * size, disk.folder,
                                tier_size=4 * size, tier_folder=rig.disk)
-            rig.fill(image, size)
             if job['span'] > size:
                 rig.run('qemu-io', '-c', f'write {size} {size}', image.path)
+            rig.fill(image.having(modes[paused]), size)
             image = on_model(disk, image)
             before = disk.stats()['written-bytes']
             result = rig.load(image.having(modes[mode]), pause=200, crash=True,

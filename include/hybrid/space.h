@@ -105,7 +105,7 @@ uint32_t hybrid_space_master_use(const HybridSpace *space, uint32_t master);
 uint32_t hybrid_space_spare_masters(const HybridSpace *space);
 uint32_t hybrid_space_first_free(const HybridSpace *space);
 
-/* Frees a master block of the log, which has not been given back. */
+/* Frees a master block that has not been given back to the host. */
 void hybrid_space_free_master(HybridSpace *space, uint32_t master);
 
 /*
