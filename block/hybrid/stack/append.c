@@ -12,6 +12,9 @@
 
 #define MAX_BATCH       1024
 
+/* While the guest reads from the slow disk, and would wait behind it */
+#define SHARED_BATCH    256
+
 /* After this many in one batch, the tier is given a rest. */
 #define MAX_READ_ERRORS 16
 
@@ -56,8 +59,9 @@ static void pick(Batch *b)
     QEMU_LOCK_GUARD(&s->lock);
     limit = MIN(hybrid_blocks(hybrid_pace_step_bytes(s)),
                 hybrid_journal_free_blocks(journal_of(s)));
-    limit = MIN(MAX(limit, 1), s->board.in_slow_step && s->board.pace.brief ?
-                               HYBRID_EXTENT_BLOCKS : MAX_BATCH);
+    limit = MIN(MAX(limit, 1), s->epochs.reads_seen == s->board.slow.reads ?
+                               MAX_BATCH : SHARED_BATCH);
+    s->epochs.reads_seen = s->board.slow.reads;
     slot = hybrid_slots_next_owed(map, s->epochs.debts.cursor);
     s->epochs.debts.cursor = slot;
     for (; slot && b->count < limit;

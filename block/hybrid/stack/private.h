@@ -155,6 +155,7 @@ typedef struct HybridEpochs {
     uint64_t wanted_epoch;  /* by the point, without waiting for its age */
     uint8_t stagger;        /* random */
     uint64_t last_closing_ms;
+    uint64_t reads_seen;    /* of board.slow, at the last append */
     int64_t late_since_ms;
     bool was_late;          /* by the last event */
 

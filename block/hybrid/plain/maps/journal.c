@@ -226,6 +226,41 @@ bool hybrid_layers_are_ripe(const HybridLayers *layers)
     return false;
 }
 
+static bool same_room(const JournalRun *a, const JournalRun *b)
+{
+    return a->place == b->place && run_blocks(a) == run_blocks(b);
+}
+
+/* Most runs at both ends are as they were, and keep their holds. */
+static void move_holds(HybridJournal *j, const JournalEntry *entry,
+                       const JournalRun *new, const JournalRun *new_end)
+{
+    const JournalRun *old = entry ? entry->runs : new;
+    const JournalRun *old_end = old + (entry ? entry->nr_runs : 0);
+
+    while (old < old_end && new < new_end && same_room(old, new)) {
+        old++;
+        new++;
+    }
+    while (old < old_end && new < new_end &&
+           same_room(old_end - 1, new_end - 1)) {
+        old_end--;
+        new_end--;
+    }
+    for (; new < new_end; new++) {
+        if (hybrid_place_is_data(new->place)) {
+            hybrid_journal_hold(j, (HybridSpan) { new->place,
+                                                  run_blocks(new) });
+        }
+    }
+    for (; old < old_end; old++) {
+        if (hybrid_place_is_data(old->place)) {
+            hybrid_journal_let_go(j, (HybridSpan) { old->place,
+                                                    run_blocks(old) });
+        }
+    }
+}
+
 /* The extents have one entry. */
 static void replace(HybridJournal *j, HybridSpan extents,
                     const HybridLayers *layers)
@@ -235,20 +270,7 @@ static void replace(HybridJournal *j, HybridSpan extents,
     JournalRun runs[HYBRID_LAYERS * HYBRID_EXTENT_BLOCKS];
     unsigned nr_runs = find_runs(j, layers, runs);
 
-    for (const JournalRun *run = runs; run < runs + nr_runs; run++) {
-        if (hybrid_place_is_data(run->place)) {
-            hybrid_journal_hold(j, (HybridSpan) { run->place,
-                                                  run_blocks(run) });
-        }
-    }
-    for (unsigned i = 0; old && i < old->nr_runs; i++) {
-        const JournalRun *run = &old->runs[i];
-
-        if (hybrid_place_is_data(run->place)) {
-            hybrid_journal_let_go(j, (HybridSpan) { run->place,
-                                                    run_blocks(run) });
-        }
-    }
+    move_holds(j, old, runs, runs + nr_runs);
     hybrid_journal_store(j, extents, runs, nr_runs);
     hybrid_rangemap_set(&j->ripe, extents.block, extents.count,
                         hybrid_layers_are_ripe(layers));
