@@ -30,10 +30,6 @@
 #define MIN_JOURNAL         8
 #define MAX_JOURNAL         4096
 
-/* Of the free master blocks on a file system, until they are counted again */
-#define HOST_SHARE          3
-#define HOST_MARGIN         16
-
 /* What the small pages of an extent can reach, written in ascending order */
 #define MAX_SMALL_BLOCKS    192
 
@@ -82,22 +78,6 @@ void hybrid_fit_pages_to_device(HybridStore *home)
                 MIN(limit / JOURNAL_SHARE, MAX_JOURNAL);
     }
     hybrid_journal_set_limit(journal, limit, journal->is_reserved);
-}
-
-/* On a full file system, no commit could fold it, or give the point up. */
-void hybrid_fit_journal_to_host(HybridStore *home)
-{
-    HybridJournal *journal = &home->extents.journal;
-    int64_t bytes = hybrid_has_epochs(home) ?
-                    hybrid_host_free_bytes(hybrid_store_child(home)->bs) : -1;
-    int64_t spare = bytes / HYBRID_EXTENT_SIZE - HOST_MARGIN;
-
-    QEMU_LOCK_GUARD(home->lock);
-    if (bytes >= 0 && home->space.limit == HYBRID_MAX_MASTERS) {
-        hybrid_journal_set_limit(journal,
-                                 MIN(journal->masters + MAX(spare, 0) /
-                                     HOST_SHARE, HYBRID_MAX_MASTERS), false);
-    }
 }
 
 typedef struct Tally {

@@ -315,9 +315,6 @@ bool hybrid_check_size(uint64_t size, Error **errp);
  */
 void hybrid_fit_pages_to_device(HybridStore *home);
 
-/* Keeps the journal from filling home's file system, as that is now. */
-void GRAPH_RDLOCK hybrid_fit_journal_to_host(HybridStore *home);
-
 /* bitmaps.c */
 
 /* Called with the stores' mutex, before home's first commit of a session. */

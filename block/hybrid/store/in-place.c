@@ -10,6 +10,10 @@
 /* For more than this, a second sync is cheaper than copying and hashing. */
 #define MAX_VOUCHED_BLOCKS 64
 
+/* Of the free master blocks on a file system, until they are counted again */
+#define HOST_SHARE          3
+#define HOST_MARGIN         16
+
 typedef struct WriteTask {
     AioTask task;
     HybridStore *store;
@@ -212,6 +216,22 @@ int coroutine_fn hybrid_home_co_append(HybridStore *store, const uint8_t *data,
         data += hybrid_bytes(run.count);
     }
     return ret;
+}
+
+/* On a full file system, no commit could fold it, or give the point up. */
+void hybrid_fit_journal_to_host(HybridStore *home)
+{
+    HybridJournal *journal = &home->extents.journal;
+    int64_t bytes = hybrid_has_epochs(home) ?
+                    hybrid_host_free_bytes(hybrid_store_child(home)->bs) : -1;
+    int64_t spare = bytes / HYBRID_EXTENT_SIZE - HOST_MARGIN;
+
+    QEMU_LOCK_GUARD(home->lock);
+    if (bytes >= 0 && home->space.limit == HYBRID_MAX_MASTERS) {
+        hybrid_journal_set_limit(journal,
+                                 MIN(journal->masters + MAX(spare, 0) /
+                                     HOST_SHARE, HYBRID_MAX_MASTERS), false);
+    }
 }
 
 unsigned hybrid_store_shortages(HybridStore *store)

@@ -167,6 +167,9 @@ int coroutine_fn GRAPH_RDLOCK
 hybrid_home_co_append(HybridStore *store, const uint8_t *data, uint64_t count,
                       GArray *hosts);
 
+/* Keeps the journal from filling home's file system; takes the mutex. */
+void GRAPH_RDLOCK hybrid_fit_journal_to_host(HybridStore *home);
+
 /* How many of those writes have found no room. */
 unsigned hybrid_store_shortages(HybridStore *store);
 
