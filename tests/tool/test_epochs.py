@@ -10,6 +10,8 @@ import struct
 import time
 from pathlib import Path
 
+import nbd
+
 from toolcase import (DAMAGED, LAZY, PAUSED, KiB, MiB, ToolCase, noise,
                       wait_until)
 
@@ -79,7 +81,7 @@ class Status(EpochsCase):
         self.create(options='fast_file=vm.fast,fast_size=4M')
         client = self.connect(self.serve('vm.hyb', '--no-boot-recording', '-o',
                                          PAUSED))
-        client.zero(8 * MiB, 0)
+        client.zero(8 * MiB, 0, nbd.CMD_FLAG_NO_HOLE)
         client.flush()
         status = self.status()
         self.assertEqual(status['tiers'][0]['dirty-bytes'], 0)
