@@ -9,7 +9,7 @@ import subprocess
 from pathlib import Path
 from xml.etree import ElementTree
 
-from toolcase import KiB, MiB, ToolCase, noise, tiny_guest, wait_until
+from toolcase import KiB, MiB, TOP, ToolCase, noise, tiny_guest, wait_until
 
 STOCK_QEMU = '/usr/bin/qemu-system-x86_64'
 KNOCK = [205, 202, 207, 200, 203, 206, 201, 204]
@@ -18,6 +18,15 @@ KNOCK = [205, 202, 207, 200, 203, 206, 201, 204]
 class Serve(ToolCase):
     def boot_status(self):
         return self.status()['boot']
+
+    def test_daemon_heeds_a_signal_just_before_it_sleeps(self):
+        library = self.folder / 'early-signal.so'
+        subprocess.run(['cc', '-D_GNU_SOURCE', '-shared', '-fPIC', '-o',
+                        library, TOP / 'tests/tool/early-signal.c'],
+                       check=True)
+        daemon = self.start('qemu-storage-daemon',
+                            env={'LD_PRELOAD': str(library)})
+        self.assertEqual(daemon.wait(120), 0)
 
     def test_each_guest_that_connects_is_a_boot(self):
         self.create(base=noise(8 * MiB))
