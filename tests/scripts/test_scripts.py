@@ -132,3 +132,13 @@ class Programs(ScriptTest):
             input='info roms\ninfo network\ninfo vnc\nquit\n')
         for text in ('bios-256k.bin', 'type=user', 'Server: '):
             self.assertIn(text, output)
+
+
+class Watchdog(ScriptTest):
+    def test_hung_test_is_named_and_the_rest_go_on(self):
+        result = subprocess.run(
+            [sys.executable, TOP / 'scripts/lib/watchdog.py', '1',
+             'sh', '-c', 'sleep 1000; echo next; exit 3'],
+            capture_output=True, text=True, timeout=300)
+        self.assertEqual(result.returncode, 3)
+        self.assertRegex(result.stdout, r'^# hung: sleep 1000\n(#.*\n)*next')
