@@ -104,10 +104,12 @@ static void check_allocation(HybridCheck *c, HybridStore *store)
 static void coroutine_fn GRAPH_RDLOCK
 co_check_store(HybridCheck *c, HybridStore *store)
 {
+    const char *problem = hybrid_store_damage(store)->problem;
+
     co_check_super(c, store);
     check_allocation(c, store);
-    if (store->damage) {
-        hybrid_check_report(c, store, c->salvage, "%s", store->damage);
+    if (problem) {
+        hybrid_check_report(c, store, c->salvage, "%s", problem);
         c->wants_salvage = true;
     }
 }

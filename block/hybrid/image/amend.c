@@ -86,7 +86,7 @@ static bool is_open_at(HybridTier *tier, const char *filename)
 
     GRAPH_RDLOCK_GUARD_MAINLOOP();
     path = hybrid_find_path(image_of(tier), filename, NULL);
-    return hybrid_is_file_at(tier->child->bs, path);
+    return hybrid_is_file_at(child_of(tier)->bs, path);
 }
 
 static bool GRAPH_UNLOCKED
@@ -153,13 +153,23 @@ co_amend_codec(HybridImage *s, void *opaque, Error **errp)
                                                 HYBRID_CODEC_ZSTD, errp);
 }
 
+static void toggle_epochs(HybridImage *s)
+{
+    QEMU_LOCK_GUARD(s->lock);
+    s->home->super.compatible ^= HYBRID_FEATURE_EPOCHS;
+}
+
 static int coroutine_fn GRAPH_RDLOCK
 co_toggle_epochs(HybridImage *s, void *opaque, Error **errp)
 {
-    WITH_QEMU_LOCK_GUARD(s->lock) {
-        s->home->super.compatible ^= HYBRID_FEATURE_EPOCHS;
+    int ret;
+
+    toggle_epochs(s);
+    ret = hybrid_co_renew_roles(s, errp);
+    if (ret < 0) {
+        toggle_epochs(s);
     }
-    return hybrid_co_renew_roles(s, errp);
+    return ret;
 }
 
 /* Either way, home ends up complete and without a journal. */

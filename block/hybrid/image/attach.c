@@ -22,7 +22,6 @@
 static void set_missing(HybridTier *tier, Error *why)
 {
     hybrid_tier_set_reason(tier, error_get_pretty(why));
-    tier->state = HYBRID_TIER_STATE_MISSING;
     error_free(why);
 }
 
@@ -56,16 +55,27 @@ void hybrid_name_nodes(BlockDriverState *bs)
     }
 }
 
-BdrvChild *hybrid_open_tier_child(HybridTier *tier, QDict *options,
-                                  Error **errp)
+bool hybrid_open_tier_child(HybridTier *tier, QDict *options, Error **errp)
 {
-    BdrvChild *child =
-        bdrv_open_child(NULL, options, HybridTierName_str(tier->level),
-                        image_of(tier)->bs, &child_of_bds,
-                        BDRV_CHILD_DATA | BDRV_CHILD_METADATA, false, errp);
+    HybridImage *s = image_of(tier);
 
-    hybrid_name_nodes(image_of(tier)->bs);
-    return child;
+    s->children[tier->level] =
+        bdrv_open_child(NULL, options, HybridTierName_str(tier->level), s->bs,
+                        &child_of_bds, BDRV_CHILD_DATA | BDRV_CHILD_METADATA,
+                        false, errp);
+    hybrid_name_nodes(s->bs);
+    return child_of(tier);
+}
+
+void hybrid_close_tier_child(HybridTier *tier)
+{
+    HybridImage *s = image_of(tier);
+
+    if (child_of(tier)) {
+        bdrv_graph_wrlock_drained();
+        bdrv_unref_child(s->bs, g_steal_pointer(&s->children[tier->level]));
+        bdrv_graph_wrunlock();
+    }
 }
 
 static char *find_recorded_tier(HybridTier *tier, Error **errp)
@@ -99,8 +109,8 @@ static void open_recorded_tier(HybridTier *tier)
         qdict_put(options, HybridTierName_str(tier->level),
                   hybrid_host_file_options(path));
         qdict_flatten(options);
-        tier->child = hybrid_open_tier_child(tier, options, &why);
-        file_of(tier)->is_out_of_reach = !tier->child;
+        file_of(tier)->is_out_of_reach =
+            !hybrid_open_tier_child(tier, options, &why);
     }
     if (why) {
         set_missing(tier, why);
@@ -137,8 +147,7 @@ static int open_tier(HybridTier *tier, QDict *options, Error **errp)
         return -EINVAL;
     }
     if (file_of(tier)->from_user) {
-        tier->child = hybrid_open_tier_child(tier, options, errp);
-        return tier->child ? 0 : -EINVAL;
+        return hybrid_open_tier_child(tier, options, errp) ? 0 : -EINVAL;
     }
     if (image_of(tier)->bs->open_flags & BDRV_O_NO_IO) {
         hybrid_tier_set_reason(tier, "The image is not open for I/O");
@@ -165,7 +174,6 @@ static int coroutine_fn GRAPH_RDLOCK co_load_map(HybridTier *tier, Error **errp)
                    hybrid_tier_link(tier)->flags & HYBRID_LINK_NEEDED;
     int ret;
 
-    tier->store.resume = s->home->resume;
     file_of(tier)->is_at_its_path = hybrid_tier_is_at_its_path(tier);
     g_free(hybrid_store_path(&tier->store));
     ret = hybrid_store_co_load(&tier->store, salvage ? HYBRID_LOAD_SALVAGE :
@@ -173,15 +181,15 @@ static int coroutine_fn GRAPH_RDLOCK co_load_map(HybridTier *tier, Error **errp)
     if (ret < 0) {
         return ret;
     }
-    if (hybrid_store_is_ahead_of_home(&tier->store) && !s->home->damage &&
-        !hybrid_follows_writer(s)) {
+    if (hybrid_store_is_ahead_of_home(&tier->store) &&
+        !hybrid_store_damage(s->home)->problem && !hybrid_follows_writer(s)) {
         if (!s->tuning.salvage) {
             error_setg(errp, NEWER_THAN_HOME, hybrid_store_name(&tier->store));
             hybrid_store_unload(&tier->store);
             return -EILSEQ;
         }
-        s->home->damage = "a tier has seen changes that it lacks";
-        s->home->lost_records = true;
+        hybrid_store_note_lost_records(s->home,
+                                       "a tier has seen changes that it lacks");
     }
     QEMU_LOCK_GUARD(s->lock);
     file_of(tier)->needs_format = false;
@@ -194,9 +202,9 @@ int coroutine_fn hybrid_tier_co_format(HybridTier *tier, Error **errp)
 {
     HybridImage *s = image_of(tier);
     HybridStore *store = &tier->store;
-    QEMU_AUTO_VFREE uint8_t *area = qemu_blockalign(tier->child->bs,
+    QEMU_AUTO_VFREE uint8_t *area = qemu_blockalign(child_of(tier)->bs,
                                                     HYBRID_SUPER_AREA);
-    int64_t length = bdrv_co_getlength(tier->child->bs);
+    int64_t length = bdrv_co_getlength(child_of(tier)->bs);
     int ret;
 
     hybrid_super_init(&store->super, s->home->super.image_id,
@@ -207,7 +215,7 @@ int coroutine_fn hybrid_tier_co_format(HybridTier *tier, Error **errp)
     ret = hybrid_store_co_write_buf(store, 0, HYBRID_SUPER_AREA, area,
                                     BLKDBG_REFTABLE_UPDATE);
     if (ret == 0) {
-        ret = bdrv_co_flush(tier->child->bs);
+        ret = bdrv_co_flush(child_of(tier)->bs);
     }
     if (ret < 0) {
         error_setg_errno(errp, -ret, "Could not write '%s'",
@@ -215,7 +223,7 @@ int coroutine_fn hybrid_tier_co_format(HybridTier *tier, Error **errp)
         return ret;
     }
     if (length > HYBRID_SUPER_AREA) {
-        bdrv_co_pdiscard(tier->child, HYBRID_SUPER_AREA,
+        bdrv_co_pdiscard(child_of(tier), HYBRID_SUPER_AREA,
                          length - HYBRID_SUPER_AREA);
     }
     return co_load_map(tier, errp);
@@ -337,9 +345,8 @@ int coroutine_fn hybrid_co_load(HybridImage *s, Error **errp)
     const char *problem;
     int ret;
 
-    s->home->resume = shared ? NULL : s->resume;
-    if (!hybrid_resume_begin(s->home->resume, s->home, s->tuning.salvage,
-                             errp)) {
+    if (!hybrid_resume_begin(shared ? NULL : s->resume, s->home,
+                             s->tuning.salvage, errp)) {
         return -ESTALE;
     }
     g_free(hybrid_store_path(s->home));
@@ -353,14 +360,14 @@ int coroutine_fn hybrid_co_load(HybridImage *s, Error **errp)
         HybridTier *tier = &s->tiers[level];
         const HybridLink *link = hybrid_tier_link(tier);
 
-        if (link->present && tier->child) {
+        if (link->present && child_of(tier)) {
             ret = co_load_tier(tier, errp);
         }
         if (ret == 0 && link->present && !hybrid_tier_in_use(tier)) {
             ret = accept_missing(tier, errp) ? 0 : -ENOENT;
             data_lost |= link->flags & HYBRID_LINK_NEEDED;
         } else if (hybrid_tier_in_use(tier)) {
-            data_lost |= tier->store.damage != NULL;
+            data_lost |= hybrid_store_damage(&tier->store)->problem != NULL;
             with_dirty += hybrid_tier_dirty(tier) > 0;
         }
     }
@@ -369,7 +376,7 @@ int coroutine_fn hybrid_co_load(HybridImage *s, Error **errp)
     }
 
     QEMU_LOCK_GUARD(s->lock);
-    data_lost |= s->home->damage != NULL;
+    data_lost |= hybrid_store_damage(s->home)->problem != NULL;
     problem = with_dirty > 1 ? "two tiers have dirty blocks" :
                                hybrid_pins_load(s->stack);
     if (problem) {

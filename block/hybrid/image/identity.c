@@ -36,7 +36,7 @@ bool hybrid_tier_is_at_its_path(HybridTier *tier)
     g_autofree char *path =
         *recorded ? hybrid_find_path(image_of(tier), recorded, NULL) : NULL;
 
-    return hybrid_is_file_at(tier->child->bs, path);
+    return hybrid_is_file_at(child_of(tier)->bs, path);
 }
 
 static void note_path(char *out, const char *path)

@@ -57,6 +57,7 @@ hybrid_control_set_write_mode(BlockDriverState *bs, HybridWriteMode mode,
                               Error **errp);
 bool GRAPH_UNLOCKED hybrid_control_writeback(BlockDriverState *bs,
                                              Error **errp);
+bool hybrid_control_hand_over(BlockDriverState *bs, bool begin);
 bool hybrid_supports_bitmaps(BlockDriverState *bs);
 bool coroutine_fn GRAPH_RDLOCK
 hybrid_co_can_store_bitmap(BlockDriverState *bs, const char *name,

@@ -89,7 +89,7 @@ ImageInfoSpecific *hybrid_get_specific_info(BlockDriverState *bs, Error **errp)
             QAPI_LIST_PREPEND(info->tiers, tier_info(&super->tiers[level]));
         }
     }
-    if (hybrid_is_loaded(s) && s->home->loaded) {
+    if (hybrid_is_loaded(s) && hybrid_store_is_loaded(s->home)) {
         describe_log(s, info);
     }
     qemu_mutex_unlock(s->lock);
@@ -109,9 +109,9 @@ void hybrid_gather_child_options(BlockDriverState *bs, QDict *target,
 
     qdict_put(target, "file", qobject_ref(bs->file->bs->full_open_options));
     for (HybridTier *tier = s->tiers; tier < s->tiers + HYBRID_LEVELS; tier++) {
-        if (tier->child && file_of(tier)->from_user) {
-            qdict_put(target, tier->child->name,
-                      qobject_ref(tier->child->bs->full_open_options));
+        if (child_of(tier) && file_of(tier)->from_user) {
+            qdict_put(target, child_of(tier)->name,
+                      qobject_ref(child_of(tier)->bs->full_open_options));
         }
     }
     if (backing_overridden && bs->backing) {

@@ -119,7 +119,8 @@ static bool restore(HybridImage *s, uint32_t id, WalkFunc *func,
     GBytes *data;
 
     QEMU_LOCK_GUARD(s->lock);
-    data = s->home->loaded ? hybrid_log_section(&s->home->log, id) : NULL;
+    data = hybrid_store_is_loaded(s->home) ?
+           hybrid_log_section(&s->home->log, id) : NULL;
     if (data) {
         walk.in.pos = g_bytes_get_data(data, &walk.in.left);
     }

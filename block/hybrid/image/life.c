@@ -20,8 +20,6 @@
 #include "qemu/main-loop.h"
 #include "block/hybrid/image/private.h"
 
-#define THAW_POLL_MS 50
-
 int coroutine_fn hybrid_life_co_write(HybridImage *s)
 {
     int ret = hybrid_co_start_writing(s, NULL);
@@ -218,52 +216,6 @@ int TSA_NO_TSA hybrid_inactivate(BlockDriverState *bs)
     return ret;
 }
 
-static bool is_backing_file(BlockDriverState *bs)
-{
-    BdrvChild *parent;
-
-    GRAPH_RDLOCK_GUARD_MAINLOOP();
-    QLIST_FOREACH(parent, &bs->parents, next_parent) {
-        if (parent->role & BDRV_CHILD_COW ||
-            (parent->role & BDRV_CHILD_FILTERED &&
-             parent->klass->parent_is_bds && is_backing_file(parent->opaque))) {
-            return true;
-        }
-    }
-    return false;
-}
-
-static bool is_being_written(BlockDriverState *bs)
-{
-    uint64_t perm, shared;
-
-    GRAPH_RDLOCK_GUARD_MAINLOOP();
-    bdrv_get_cumulative_perm(bs, &perm, &shared);
-    return perm & (BLK_PERM_WRITE | BLK_PERM_WRITE_UNCHANGED);
-}
-
-static int coroutine_fn GRAPH_RDLOCK
-co_freeze(HybridImage *s, void *opaque, Error **errp)
-{
-    return hybrid_co_stop_writing(s, false, errp);
-}
-
-int hybrid_life_freeze(HybridImage *s, Error **errp)
-{
-    bool is_layer = hybrid_is_writing(s) && is_backing_file(s->bs);
-    int ret;
-
-    if (is_layer) {
-        hybrid_resume_set_displaced(s->resume, true);
-    }
-    hybrid_life_settle_later(s);
-    ret = hybrid_run(s, co_freeze, NULL, errp);
-
-    /* A snapshot ignores the error, and would leave the layer writable. */
-    s->is_thawed |= ret < 0 && is_layer;
-    return ret;
-}
-
 /* A backup or a conversion has filled it, and must not depend on the SSD. */
 static bool is_a_target(HybridImage *s)
 {
@@ -356,38 +308,6 @@ void hybrid_set_perm(BlockDriverState *bs, uint64_t perm, uint64_t shared)
     }
 }
 
-/* A mirror takes the guest away, and a commit brings it back. */
-static void note_guest(HybridImage *s)
-{
-    if (s->has_had_guest && bdrv_is_writable(s->bs) &&
-        !is_backing_file(s->bs)) {
-        hybrid_resume_set_displaced(s->resume, !is_being_written(s->bs));
-    }
-}
-
-/* No recovery point above them could make up for what they lose. */
-static void warn_of_incomplete_layers(HybridImage *s)
-{
-    GRAPH_RDLOCK_GUARD_MAINLOOP();
-    if (!hybrid_is_writing(s) || !hybrid_has_epochs(s->home)) {
-        return;
-    }
-    for (BlockDriverState *bs = bdrv_cow_bs(s->bs); bs;
-         bs = bdrv_filter_or_cow_bs(bs)) {
-        HybridImage *below = hybrid_control(bs) ? bs->opaque : NULL;
-
-        if (below && below->life == HYBRID_LIFE_READING &&
-            !below->is_known_incomplete &&
-            hybrid_needs_fast_tier(below->home)) {
-            below->is_known_incomplete = true;
-            warn_report("The layer '%s' still needs its fast tier; until "
-                        "qemu-hybrid writeback has run, losing that leaves a "
-                        "mixture of old and new",
-                        hybrid_store_name(below->home));
-        }
-    }
-}
-
 static void GRAPH_UNLOCKED stop_belatedly(HybridImage *s, Error **errp)
 {
     BdrvChild *child;
@@ -400,41 +320,6 @@ static void GRAPH_UNLOCKED stop_belatedly(HybridImage *s, Error **errp)
     QLIST_FOREACH(child, &s->bs->children, next) {
         bdrv_child_refresh_perms(s->bs, child, NULL);
     }
-}
-
-/* If this fails, the first write tries again, and returns the error. */
-static int coroutine_fn GRAPH_RDLOCK
-co_start(HybridImage *s, void *opaque, Error **errp)
-{
-    return hybrid_co_start_writing(s, errp);
-}
-
-/* A job that has found the layer writable will not freeze it again. */
-static void GRAPH_UNLOCKED end_thaw_if_done(HybridImage *s)
-{
-    bool has_job = is_being_written(s->bs);
-    bool is_layer = is_backing_file(s->bs);
-    Error *err = NULL;
-
-    WITH_QEMU_LOCK_GUARD(s->lock) {
-        if (is_layer && hybrid_is_writing(s) &&
-            (has_job || hybrid_is_completing_home(s->stack))) {
-            timer_mod(s->settle_timer, hybrid_now_ms() + THAW_POLL_MS);
-            return;
-        }
-    }
-    if (is_layer && !has_job) {
-        bdrv_reopen_set_read_only(s->bs, true, &err);
-    }
-
-    QEMU_LOCK_GUARD(s->lock);
-    s->is_thawed = err;
-    hybrid_backoff_note(s->stack, &s->freezing, !s->is_thawed ? NULL :
-                        g_strdup(error_get_pretty(err)));
-    if (s->is_thawed) {
-        timer_mod(s->settle_timer, s->freezing.not_before_ms);
-    }
-    error_free(err);
 }
 
 void hybrid_life_settle(HybridImage *s)
@@ -451,14 +336,14 @@ void hybrid_life_settle(HybridImage *s)
     } else if (writable && s->life < HYBRID_LIFE_READING) {
         hybrid_run(s, co_load_anew, NULL, &err);
     } else if (writable && s->life == HYBRID_LIFE_READING) {
-        hybrid_run(s, co_start, NULL, NULL);
+        /* If this fails, the first write tries again, and has the error. */
+        hybrid_start_writing(s, NULL);
     }
     if (err) {
         error_report_err(err);
     }
     follow_if_shared(s);
-    warn_of_incomplete_layers(s);
-    note_guest(s);
+    hybrid_note_place_in_chain(s);
     hybrid_life_go(s);
     timer_del(s->settle_timer);
 }
@@ -470,9 +355,7 @@ static void GRAPH_UNLOCKED settle_timer_expired(void *opaque)
 
     bdrv_ref(bs);
     hybrid_life_settle(s);
-    if (s->is_thawed) {
-        end_thaw_if_done(s);
-    }
+    hybrid_tend_thaw(s);
     bdrv_unref(bs);
 }
 
@@ -485,39 +368,6 @@ void hybrid_control_settle(BlockDriverState *bs)
         (s->life == HYBRID_LIFE_READING && bdrv_is_writable(bs))) {
         settle_timer_expired(s);
     }
-}
-
-static bool needs_write_back(HybridImage *s)
-{
-    QEMU_LOCK_GUARD(s->lock);
-    return hybrid_needs_fast_tier(s->home) ||
-           s->home->super.incompatible & HYBRID_FEATURE_JOURNAL;
-}
-
-bool hybrid_control_writeback(BlockDriverState *bs, Error **errp)
-{
-    HybridImage *s = bs->opaque;
-
-    if (bdrv_is_read_only(bs) && !(bs->open_flags & BDRV_O_INACTIVE) &&
-        is_backing_file(bs)) {
-        if (!needs_write_back(s)) {
-            return true;
-        }
-        if (bdrv_reopen_set_read_only(bs, false, errp) < 0) {
-            return false;
-        }
-        s->is_thawed = true;
-        hybrid_life_settle_later(s);
-        if (hybrid_run(s, co_start, NULL, errp) < 0) {
-            return false;
-        }
-    }
-    QEMU_LOCK_GUARD(s->lock);
-    if (!hybrid_require_writing(s->stack, errp)) {
-        return false;
-    }
-    hybrid_complete_home(s->stack);
-    return true;
 }
 
 /* Not a timer of the AioContext, which would fire while QEMU is deciding. */

@@ -17,7 +17,7 @@ void hybrid_note_deleted_tiers(HybridImage *s)
 {
     HYBRID_FOREACH_TIER(tier, s) {
         if (!qatomic_read(&file_of(tier)->is_deleted) &&
-            hybrid_is_deleted(tier->child->bs)) {
+            hybrid_is_deleted(child_of(tier)->bs)) {
             QEMU_LOCK_GUARD(s->lock);
             qatomic_set(&file_of(tier)->is_deleted, true);
             s->lookout_due = true;
@@ -55,11 +55,11 @@ static void evacuate(HybridTier *tier)
 static int coroutine_fn GRAPH_RDLOCK co_follow_renames(HybridTier *tier)
 {
     HybridImage *s = image_of(tier);
-    g_autofree char *path = hybrid_host_path(tier->child->bs);
+    g_autofree char *path = hybrid_host_path(child_of(tier)->bs);
     g_autofree char *old = g_strdup(hybrid_tier_link(tier)->path);
     int ret;
 
-    QEMU_LOCK_GUARD(&s->home->links_lock);
+    QEMU_LOCK_GUARD(hybrid_links_lock(s->stack));
     if (hybrid_tier_note_paths(tier)) {
         ret = hybrid_store_co_write_super(&tier->store);
         if (ret < 0) {
@@ -99,7 +99,7 @@ static int64_t coroutine_fn GRAPH_RDLOCK co_look_out(HybridStack *stack)
     HYBRID_FOREACH_TIER(tier, s) {
         if (qatomic_read(&file_of(tier)->is_deleted)) {
             evacuate(tier);
-        } else if (ret == 0 && tier->state != HYBRID_TIER_STATE_FAILED) {
+        } else if (ret == 0 && !hybrid_tier_has_failed(tier)) {
             ret = co_follow_renames(tier);
         }
     }

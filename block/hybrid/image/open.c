@@ -13,7 +13,7 @@ const size_t hybrid_image_size = sizeof(HybridImage);
 static void init_state(HybridImage *s, BlockDriverState *bs)
 {
     s->bs = bs;
-    s->stack = hybrid_stack_new(bs, &s->shared_options);
+    s->stack = hybrid_stack_new(bs, s->children, &s->shared_options);
     s->node.stack = s->stack;
     s->home = hybrid_stack_home(s->stack);
     s->tiers = hybrid_stack_tiers(s->stack);
@@ -29,11 +29,7 @@ static void GRAPH_UNLOCKED destroy_state(HybridImage *s)
 {
     hybrid_unload(s);
     for (HybridTier *tier = s->tiers; tier < s->tiers + HYBRID_LEVELS; tier++) {
-        if (tier->child) {
-            bdrv_graph_wrlock_drained();
-            bdrv_unref_child(s->bs, g_steal_pointer(&tier->child));
-            bdrv_graph_wrunlock();
-        }
+        hybrid_close_tier_child(tier);
     }
     hybrid_resume_close(s->resume);
     hybrid_life_destroy(s);

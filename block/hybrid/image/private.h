@@ -36,6 +36,13 @@ typedef struct HybridTierFile {
     bool is_deleted;        /* but still open; atomic */
 } HybridTierFile;
 
+/* A live migration has one try at completing a frozen layer. */
+typedef enum HybridThaw {
+    HYBRID_THAW_UNASKED,
+    HYBRID_THAW_DUE,
+    HYBRID_THAW_TRIED,
+} HybridThaw;
+
 /* See follow.c */
 typedef struct HybridFollower {
     CoRwlock lock;          /* exclusive while the maps are loaded anew */
@@ -56,7 +63,10 @@ struct HybridImage {
 
     HybridFollower follower;
 
-    /* Main loop only; see life.c */
+    /* Changed under the graph lock; NULL unless the tier's file is open */
+    BdrvChild *children[HYBRID_LEVELS];
+
+    /* Guarded by the BQL; see life.c and layer.c */
     QEMUTimer *switch_timer;
     QEMUTimer *settle_timer;
     QEMUBH *undrain_bh;
@@ -66,6 +76,7 @@ struct HybridImage {
     bool has_had_job;
     bool is_known_incomplete;   /* as a layer, to the user */
     bool is_thawed;         /* writable only until home is complete */
+    HybridThaw thaw_for_migration;
 
     /* Serialises starting and stopping to write. */
     CoMutex session_lock;
@@ -86,15 +97,19 @@ struct HybridImage {
     int64_t next_lookout_ms;
 };
 
-static inline HybridImage *image_of(const HybridTier *tier)
-{
-    return container_of(tier->store.home->child, BlockDriverState,
-                        file)->opaque;
-}
-
 static inline HybridImage *image_over(HybridStack *stack)
 {
-    return hybrid_board(stack)->bs->opaque;
+    return hybrid_stack_node(stack)->opaque;
+}
+
+static inline HybridImage *image_of(const HybridTier *tier)
+{
+    return image_over(hybrid_stack_of(tier));
+}
+
+static inline BdrvChild *child_of(const HybridTier *tier)
+{
+    return hybrid_store_child(&tier->store);
 }
 
 static inline HybridTierFile *file_of(const HybridTier *tier)
@@ -168,15 +183,21 @@ void GRAPH_UNLOCKED hybrid_life_close(HybridImage *s);
 void GRAPH_UNLOCKED hybrid_life_settle(HybridImage *s);
 bool hybrid_may_write(const HybridImage *s, Error **errp);
 
-/* Before the node becomes read-only; it is drained. */
-int GRAPH_UNLOCKED hybrid_life_freeze(HybridImage *s, Error **errp);
-
 /* Reads home's superblock, and tells QEMU what it says. */
 int coroutine_fn GRAPH_RDLOCK
 hybrid_co_read_header(HybridImage *s, void *opaque, Error **errp);
 
 /* Before a change to the disk: starts writing if that has not happened. */
 int coroutine_fn GRAPH_RDLOCK hybrid_life_co_write(HybridImage *s);
+
+/* layer.c */
+
+/* Before the node becomes read-only; it is drained. */
+int GRAPH_UNLOCKED hybrid_life_freeze(HybridImage *s, Error **errp);
+
+/* These follow a settling of the state. */
+void GRAPH_UNLOCKED hybrid_note_place_in_chain(HybridImage *s);
+void GRAPH_UNLOCKED hybrid_tend_thaw(HybridImage *s);
 
 /* options.c and defaults.c */
 
@@ -232,8 +253,9 @@ bool GRAPH_RDLOCK hybrid_tier_is_ours(HybridTier *tier,
 
 /* For messages: a child that is a filter has no file name until it is asked. */
 void GRAPH_UNLOCKED hybrid_name_nodes(BlockDriverState *bs);
-GRAPH_UNLOCKED BdrvChild *
-hybrid_open_tier_child(HybridTier *tier, QDict *options, Error **errp);
+bool GRAPH_UNLOCKED hybrid_open_tier_child(HybridTier *tier, QDict *options,
+                                           Error **errp);
+void GRAPH_UNLOCKED hybrid_close_tier_child(HybridTier *tier);
 int no_coroutine_fn GRAPH_UNLOCKED
 hybrid_open_tiers(HybridImage *s, QDict *options, Error **errp);
 
@@ -259,6 +281,8 @@ int coroutine_fn GRAPH_RDLOCK
 hybrid_co_finish_salvage(HybridImage *s, Error **errp);
 
 /* session.c, exclusive.c and lookout.c */
+
+int no_coroutine_fn hybrid_start_writing(HybridImage *s, Error **errp);
 
 /* Stops without a write, and so leaves the files as a kill does. */
 void coroutine_fn GRAPH_RDLOCK hybrid_co_abandon_writing(HybridImage *s);

@@ -62,7 +62,7 @@ static bool is_own_file(HybridTier *tier, const char *path)
 static char *open_path(HybridTier *tier)
 {
     GRAPH_RDLOCK_GUARD_MAINLOOP();
-    return hybrid_host_path(child_bs(tier->child));
+    return hybrid_host_path(child_bs(child_of(tier)));
 }
 
 char *hybrid_tier_own_file(HybridTier *tier)
@@ -79,13 +79,7 @@ char *hybrid_tier_own_file(HybridTier *tier)
 
 void hybrid_tier_detach(HybridTier *tier)
 {
-    HybridImage *s = image_of(tier);
-
-    if (tier->child) {
-        bdrv_graph_wrlock_drained();
-        bdrv_unref_child(s->bs, g_steal_pointer(&tier->child));
-        bdrv_graph_wrunlock();
-    }
+    hybrid_close_tier_child(tier);
     hybrid_tier_reset(tier);
     *file_of(tier) = (HybridTierFile) { 0 };
 }
@@ -185,8 +179,7 @@ static bool GRAPH_UNLOCKED attach(Addition *add, Error **errp)
         qdict_flatten(options);
     }
     file_of(tier)->from_user = true;
-    tier->child = hybrid_open_tier_child(tier, options, errp);
-    return tier->child;
+    return hybrid_open_tier_child(tier, options, errp);
 }
 
 /* The file is a whole, empty tier before home names it. */
@@ -223,7 +216,7 @@ static bool is_dispensable(HybridTier *tier, Error **errp)
     const char *name = HybridTierName_str(tier->level);
 
     QEMU_LOCK_GUARD(s->lock);
-    if (hybrid_tier_in_use(tier) && tier->state != HYBRID_TIER_STATE_FAILED) {
+    if (hybrid_tier_is_working(tier)) {
         error_setg(errp, "The image has a working %s tier already", name);
         return false;
     }
@@ -261,11 +254,11 @@ bool hybrid_control_tier_add(BlockDriverState *bs, unsigned level,
     if (!require_writing(s, errp) || !is_dispensable(tier, errp)) {
         return false;
     }
-    if (tier->child) {
+    if (child_of(tier)) {
         g_autofree char *reason = g_strdup(hybrid_tier_reason(tier));
 
         /* It was disowned here, with all of its data safe at home. */
-        add.force |= tier->state == HYBRID_TIER_STATE_FAILED;
+        add.force |= hybrid_tier_has_failed(tier);
         bdrv_drained_begin(bs);
         close_tier(tier, reason);
         bdrv_drained_end(bs);
@@ -321,7 +314,7 @@ co_write_super(HybridImage *s, void *store, Error **errp)
 {
     int ret;
 
-    QEMU_LOCK_GUARD(&s->home->links_lock);
+    QEMU_LOCK_GUARD(hybrid_links_lock(s->stack));
     ret = hybrid_store_co_write_super(store);
     if (ret < 0) {
         error_setg_errno(errp, -ret, "Could not update '%s'",
@@ -393,7 +386,7 @@ bool hybrid_control_tier_move(BlockDriverState *bs, unsigned level,
                    HYBRID_PATH_SIZE - 1);
         return false;
     }
-    if (!hybrid_tier_in_use(tier) || tier->state == HYBRID_TIER_STATE_FAILED) {
+    if (!hybrid_tier_is_working(tier)) {
         /* The image has gone on without it, so it starts empty. */
         return hybrid_control_tier_add(bs, level,
                                        &(HybridNewTier) { .filename = name },

@@ -4,7 +4,6 @@
  */
 
 #include "qemu/osdep.h"
-#include "hybrid/salvage.h"
 #include "qapi/error.h"
 #include "qemu/error-report.h"
 #include "block/hybrid/image/private.h"
@@ -13,10 +12,11 @@
 
 static void list_lost_ranges(HybridImage *s, const HybridStore *store)
 {
+    const HybridRangeMap *lost = &hybrid_store_damage(store)->lost;
     uint64_t size = hybrid_disk_size(s), unlisted = 0;
     HybridSpan span = { 0 };
 
-    for (unsigned i = 0; hybrid_rangemap_next_span(&store->lost, &span) &&
+    for (unsigned i = 0; hybrid_rangemap_next_span(lost, &span) &&
                          hybrid_bytes(span.block) < size; i++) {
         uint64_t offset = hybrid_bytes(span.block);
         uint64_t bytes = MIN(hybrid_bytes(span.count), size - offset);
@@ -35,13 +35,15 @@ static void list_lost_ranges(HybridImage *s, const HybridStore *store)
 
 static void report_store(HybridImage *s, const HybridStore *store)
 {
-    if (!store->damage) {
+    const HybridDamage *damage = hybrid_store_damage(store);
+
+    if (!damage->problem) {
         return;
     }
     warn_report("Salvage gives up part of '%s': %s", hybrid_store_name(store),
-                store->damage);
+                damage->problem);
     list_lost_ranges(s, store);
-    if (store->lost_records &&
+    if (damage->lost_records &&
         !(s->node.point_ms && hybrid_store_has_slots(store))) {
         error_printf("Some changes are lost with their records, so any part "
                      "of the disk that has not changed since may read as it "
@@ -90,49 +92,6 @@ void hybrid_salvage_report(HybridImage *s)
     error_printf("After a salvage, check the file systems on the disk.\n");
 }
 
-static bool needs_more_commits(HybridStore *store)
-{
-    QEMU_LOCK_GUARD(store->lock);
-    if (store->log.savepoint == HYBRID_SAVEPOINT_DURABLE) {
-        store->super.salt = store->log.salt;
-        return false;
-    }
-    store->log.changes++;
-    return true;
-}
-
-/* Until the superblock is written, the file can be salvaged as before. */
-static int coroutine_fn GRAPH_RDLOCK
-co_replace_log(HybridStore *store, Error **errp)
-{
-    int ret = 0;
-
-    if (!store->damage) {
-        return 0;
-    }
-    WITH_QEMU_LOCK_GUARD(store->lock) {
-        /* A failed attempt is taken up where it stopped. */
-        if (!store->log.sealed && store->log.salt == store->super.salt &&
-            store->log.savepoint == HYBRID_SAVEPOINT_NONE) {
-            hybrid_log_start_afresh(&store->log, hybrid_random());
-        }
-    }
-    while (ret == 0 && needs_more_commits(store)) {
-        ret = hybrid_store_co_commit(store, store->log.ticket -
-                                            !!store->log.sealed);
-    }
-    if (ret == 0) {
-        ret = hybrid_store_co_write_super(store);
-    }
-    if (ret < 0) {
-        error_setg_errno(errp, -ret, "Could not write a new log for '%s'",
-                         hybrid_store_name(store));
-        return ret;
-    }
-    store->damage = NULL;
-    return 0;
-}
-
 /* Put back after home has dropped the later runs, it would make a mixture. */
 static void disown_lost_writer(HybridImage *s)
 {
@@ -141,15 +100,14 @@ static void disown_lost_writer(HybridImage *s)
 
         if (link->flags & HYBRID_LINK_NEEDED &&
             !hybrid_tier_in_use(&s->tiers[level])) {
-            link->token = hybrid_random();
-            link->next_token = link->token;
-            link->epoch++;
+            hybrid_link_disown(link);
         }
     }
 }
 
 int coroutine_fn hybrid_co_finish_salvage(HybridImage *s, Error **errp)
 {
+    const HybridDamage *damage = hybrid_store_damage(s->home);
     int ret;
 
     if (!s->data_lost) {
@@ -165,17 +123,17 @@ int coroutine_fn hybrid_co_finish_salvage(HybridImage *s, Error **errp)
             disown_lost_writer(s);
         }
     }
-    ret = s->home->damage ? co_replace_log(s->home, errp) :
-                           hybrid_store_co_write_super(s->home);
+    ret = damage->problem ? hybrid_store_co_replace_log(s->home, errp) :
+                            hybrid_store_co_write_super(s->home);
     if (ret == 0 && s->node.point_ms) {
         ret = hybrid_store_co_commit_changes(s->home);
     }
-    if (ret < 0 && !s->home->damage) {
+    if (ret < 0 && !damage->problem) {
         error_setg_errno(errp, -ret, "Could not update '%s'",
                          hybrid_store_name(s->home));
     }
     HYBRID_FOREACH_TIER(tier, s) {
-        ret = ret < 0 ? ret : co_replace_log(&tier->store, errp);
+        ret = ret < 0 ? ret : hybrid_store_co_replace_log(&tier->store, errp);
     }
     return ret;
 }

@@ -18,7 +18,7 @@
 static bool is_failed_archive(const HybridTier *tier)
 {
     return tier->level == HYBRID_LEVEL_ARCHIVE &&
-           tier->state == HYBRID_TIER_STATE_FAILED &&
+           hybrid_tier_has_failed(tier) &&
            hybrid_tier_link(tier)->flags & HYBRID_LINK_NEEDED;
 }
 
@@ -110,9 +110,7 @@ static void settle_link(HybridTier *tier, bool writing)
         link->flags = HYBRID_LINK_NEEDED | HYBRID_LINK_LOOSE;
     } else if (!is_failed_archive(tier)) {
         link->flags = 0;
-        link->token = hybrid_random();
-        link->next_token = link->token;
-        link->epoch++;
+        hybrid_link_disown(link);
     }
 }
 
@@ -140,12 +138,7 @@ co_renew_tier(HybridTier *tier, bool writing)
     hybrid_tier_fail(tier, ret, "write");
 
     QEMU_LOCK_GUARD(tier->store.lock);
-    if (hybrid_tier_dirty(tier)) {
-        /* Its map may not be durable, so no flush succeeds before a rescue. */
-        tier->store.guest_ticket = tier->store.log.ticket;
-    } else {
-        hybrid_dismiss_if_writer(tier);
-    }
+    hybrid_stack_doubt_tier(image_of(tier)->stack, tier);
     return 0;
 }
 
@@ -156,7 +149,7 @@ co_renew_links(HybridImage *s, bool writing, Error **errp)
     bool links = has_links(s);
     int ret = 0;
 
-    QEMU_LOCK_GUARD(&s->home->links_lock);
+    QEMU_LOCK_GUARD(hybrid_links_lock(s->stack));
 
     /* A killed writer may have been about to write the next generation. */
     if (!links && s->home->super.flags & HYBRID_STORE_OPEN &&
@@ -354,4 +347,15 @@ int coroutine_fn hybrid_co_renew_roles(HybridImage *s, Error **errp)
         return ret;
     }
     return 0;
+}
+
+static int coroutine_fn GRAPH_RDLOCK
+co_start(HybridImage *s, void *opaque, Error **errp)
+{
+    return hybrid_co_start_writing(s, errp);
+}
+
+int hybrid_start_writing(HybridImage *s, Error **errp)
+{
+    return hybrid_run(s, co_start, NULL, errp);
 }

@@ -8,7 +8,7 @@
 
 const char *hybrid_stuck_error(HybridImage *s)
 {
-    return hybrid_board(s->stack)->error ?: s->switching.error ?:
+    return hybrid_mover_error(s->mover) ?: s->switching.error ?:
            (s->is_thawed ? s->freezing.error : NULL) ?:
            hybrid_archive_error(s->stack);
 }

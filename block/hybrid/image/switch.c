@@ -52,16 +52,16 @@ hybrid_job_init(switching);
 /* So that a device can serve another image, and a file takes no room. */
 static void coroutine_fn GRAPH_RDLOCK co_wipe(HybridTier *tier)
 {
-    int64_t length = bdrv_co_getlength(tier->child->bs);
+    int64_t length = bdrv_co_getlength(child_of(tier)->bs);
 
-    if (bdrv_co_pwrite_zeroes(tier->child, 0, HYBRID_SUPER_AREA, 0) < 0 ||
-        bdrv_co_flush(tier->child->bs) < 0 || length <= HYBRID_SUPER_AREA) {
+    if (bdrv_co_pwrite_zeroes(child_of(tier), 0, HYBRID_SUPER_AREA, 0) < 0 ||
+        bdrv_co_flush(child_of(tier)->bs) < 0 || length <= HYBRID_SUPER_AREA) {
         return;
     }
-    if (hybrid_has_fixed_length(tier->child->bs) ||
-        bdrv_co_truncate(tier->child, HYBRID_SUPER_AREA, true,
+    if (hybrid_has_fixed_length(child_of(tier)->bs) ||
+        bdrv_co_truncate(child_of(tier), HYBRID_SUPER_AREA, true,
                          PREALLOC_MODE_OFF, 0, NULL) < 0) {
-        bdrv_co_pdiscard(tier->child, HYBRID_SUPER_AREA,
+        bdrv_co_pdiscard(child_of(tier), HYBRID_SUPER_AREA,
                          length - HYBRID_SUPER_AREA);
     }
 }
@@ -70,11 +70,11 @@ static int coroutine_fn GRAPH_RDLOCK co_remove(HybridTier *tier, Error **errp)
 {
     HybridImage *s = image_of(tier);
     HybridLink *link = hybrid_tier_link(tier);
-    bool wipe = tier->state == HYBRID_TIER_STATE_REMOVING;
+    bool wipe = *tier->state == HYBRID_TIER_STATE_REMOVING;
     int ret = hybrid_store_co_commit_all(s->home);
 
     if (ret == 0) {
-        QEMU_LOCK_GUARD(&s->home->links_lock);
+        QEMU_LOCK_GUARD(hybrid_links_lock(s->stack));
         WITH_QEMU_LOCK_GUARD(s->lock) {
             link->flags &= ~HYBRID_LINK_NEEDED;
             link->present = false;

@@ -32,7 +32,7 @@ static bool size_is_possible(HybridTier *tier, uint64_t size, Error **errp)
     BlockDriverState *bs;
 
     GRAPH_RDLOCK_GUARD_MAINLOOP();
-    bs = tier->child->bs;
+    bs = child_of(tier)->bs;
     return hybrid_check_tier_size(tier->level, size,
                                   hybrid_has_fixed_length(bs) ?
                                   MAX(bs->total_sectors, 0) * BDRV_SECTOR_SIZE :
@@ -86,7 +86,7 @@ bool hybrid_control_tier_resize(BlockDriverState *bs, unsigned level,
     if (!tier) {
         return false;
     }
-    if (!hybrid_tier_in_use(tier) || tier->state == HYBRID_TIER_STATE_FAILED) {
+    if (!hybrid_tier_is_working(tier)) {
         error_setg(errp, "The %s tier is not in use; add it again at the new "
                    "size", HybridTierName_str(level));
         return false;

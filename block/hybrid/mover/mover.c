@@ -16,7 +16,6 @@
 #include "trace.h"
 
 #define TICK_MS         100
-#define MAX_BACKOFF_MS  60000
 #define RATE_SLICE_NS   (100 * SCALE_MS)
 
 #define FOREACH_JOB(job)                                                    \
@@ -33,60 +32,54 @@ typedef struct Lane {
 struct HybridMover {
     /* Constant */
     HybridStack *stack;
-    HybridBoard *board;
+    BlockDriverState *bs;
+    const HybridDemand *demand;
     QemuMutex *lock;
     QEMUTimer *timer;       /* in the main loop */
 
     /* Guarded by @lock */
+    HybridOutlook outlook;
     Lane lanes[HYBRID_LANES];
     CoQueue lane_stopped;
     RateLimit rate;
     int64_t idle_ms;
-    uint64_t requests_seen;
     int64_t last_request_ms;
     int64_t not_before_ms;
-    int64_t backoff_ms;
     bool had_turn;
 };
 
 static void keep_ticking(HybridMover *m)
 {
-    if (!m->board->ticking && m->board->mode == HYBRID_MODE_MOVING) {
-        m->board->ticking = true;
+    if (!m->outlook.ticking && m->demand->mode == HYBRID_MODE_MOVING) {
+        m->outlook.ticking = true;
         timer_mod_anticipate(m->timer, hybrid_now_ms() + TICK_MS);
     }
 }
 
-static void set_backoff(HybridMover *m, int64_t backoff_ms)
-{
-    m->backoff_ms = backoff_ms;
-    m->board->backing_off = backoff_ms;
-}
-
 static void forget_error(HybridMover *m)
 {
-    set_backoff(m, 0);
-    g_clear_pointer(&m->board->error, g_free);
+    hybrid_backoff_note(m->stack, &m->outlook.failing, NULL);
 }
 
 /* Once a job has to wait for the slow disk, so do all that come after it. */
 static bool gets_slow_disk(HybridMover *m, HybridWork work)
 {
-    HybridBoard *board = m->board;
+    HybridOutlook *outlook = &m->outlook;
 
-    if (!board->held &&
-        !hybrid_pace_begin(&board->pace, work, board->slow, hybrid_now_ms())) {
-        board->held = true;
+    if (!outlook->held && !hybrid_pace_begin(&outlook->pace, work,
+                                             m->demand->slow,
+                                             hybrid_now_ms())) {
+        outlook->held = true;
         keep_ticking(m);
     }
-    return !board->held;
+    return !outlook->held;
 }
 
 static const HybridJob *first_due(HybridMover *m, unsigned lane)
 {
     const HybridJob *job, *passed_over = NULL;
 
-    m->board->held = false;
+    m->outlook.held = false;
     FOREACH_JOB(job) {
         HybridDue due;
 
@@ -113,20 +106,21 @@ static const HybridJob *first_due(HybridMover *m, unsigned lane)
 /* Errors and the rate limit make only the slow lane pause. */
 static const HybridJob *choose_slow_job(HybridMover *m)
 {
-    HybridBoard *board = m->board;
     const HybridJob *job;
+    int64_t wake_at_ms;
 
     if (m->not_before_ms && hybrid_now_ms() < m->not_before_ms) {
         timer_mod_anticipate(m->timer, m->not_before_ms);
         return NULL;
     }
     m->not_before_ms = 0;
-    board->wake_at_ms = 0;
+    hybrid_take_wake_time(m->stack);
     job = first_due(m, HYBRID_LANE_SLOW);
-    if (board->wake_at_ms) {
-        timer_mod_anticipate(m->timer, board->wake_at_ms);
+    wake_at_ms = hybrid_take_wake_time(m->stack);
+    if (wake_at_ms) {
+        timer_mod_anticipate(m->timer, wake_at_ms);
     }
-    if (!job && !board->held) {
+    if (!job && !m->outlook.held) {
         /* Whatever failed is no longer asked for. */
         forget_error(m);
     }
@@ -135,17 +129,17 @@ static const HybridJob *choose_slow_job(HybridMover *m)
 
 static void note_error(HybridMover *m, int error)
 {
-    HybridBoard *board = m->board;
+    HybridBackoff *failing = &m->outlook.failing;
 
-    if (!board->error) {
-        board->error = g_strdup(strerror(-error));
+    if (!failing->error) {
+        failing->error = g_strdup(strerror(-error));
         warn_report("Background work on '%s' fails: %s; it will be tried again",
                     hybrid_store_name(hybrid_stack_home(m->stack)),
-                    board->error);
-        qapi_event_send_hybrid_mover_error(board->bs->node_name, board->error);
+                    failing->error);
+        qapi_event_send_hybrid_mover_error(m->bs->node_name, failing->error);
     }
-    set_backoff(m, MIN(MAX(2 * m->backoff_ms, TICK_MS), MAX_BACKOFF_MS));
-    m->not_before_ms = hybrid_now_ms() + m->backoff_ms;
+    hybrid_backoff_lengthen(failing);
+    m->not_before_ms = failing->not_before_ms;
     timer_mod_anticipate(m->timer, m->not_before_ms);
 }
 
@@ -156,7 +150,7 @@ static void note_result(HybridMover *m, int64_t result)
     } else if (result > 0) {
         int64_t delay_ns = ratelimit_calculate_delay(&m->rate, result);
 
-        set_backoff(m, 0);
+        m->outlook.failing.delay_ms = 0;
         m->not_before_ms = delay_ns ?
                            hybrid_now_ms() + delay_ns / SCALE_MS + 1 : 0;
     }
@@ -165,7 +159,7 @@ static void note_result(HybridMover *m, int64_t result)
 static void set_in_step(Lane *lane, bool in_step)
 {
     lane->in_step = in_step;
-    lane->m->board->in_slow_step = lane->m->lanes[HYBRID_LANE_SLOW].in_step;
+    lane->m->outlook.in_slow_step = lane->m->lanes[HYBRID_LANE_SLOW].in_step;
 }
 
 /*
@@ -175,14 +169,14 @@ static void set_in_step(Lane *lane, bool in_step)
 static bool coroutine_fn co_take_step(Lane *lane)
 {
     HybridMover *m = lane->m;
-    BlockDriverState *bs = m->board->bs;
+    BlockDriverState *bs = m->bs;
     const HybridJob *job = NULL;
     int64_t result;
 
     GRAPH_RDLOCK_GUARD();
     WITH_QEMU_LOCK_GUARD(m->lock) {
         lane->woken = false;
-        if (!hybrid_may_move(m->board)) {
+        if (!hybrid_may_move(m->stack)) {
             return false;
         }
         /* The node may have moved since this was scheduled. */
@@ -212,7 +206,7 @@ static void coroutine_fn lane_entry(void *opaque);
 /* Only a node that is drained changes its thread. */
 static void schedule_step(Lane *lane)
 {
-    aio_co_schedule(bdrv_get_aio_context(lane->m->board->bs),
+    aio_co_schedule(bdrv_get_aio_context(lane->m->bs),
                     qemu_coroutine_create(lane_entry, lane));
 }
 
@@ -223,7 +217,7 @@ static void coroutine_fn lane_entry(void *opaque)
     bool goes_on = co_take_step(lane);
 
     QEMU_LOCK_GUARD(lane->m->lock);
-    if ((goes_on || lane->woken) && hybrid_may_move(lane->m->board)) {
+    if ((goes_on || lane->woken) && hybrid_may_move(lane->m->stack)) {
         schedule_step(lane);
     } else {
         lane->running = false;
@@ -241,7 +235,7 @@ static void want(void *opaque, unsigned wants)
     for (unsigned i = HYBRID_LANES; i--;) {
         Lane *lane = &m->lanes[i];
 
-        if (wants & BIT(i) && hybrid_may_move(m->board)) {
+        if (wants & BIT(i) && hybrid_may_move(m->stack)) {
             lane->woken = true;
             if (!lane->running) {
                 lane->running = true;
@@ -256,17 +250,18 @@ static void want(void *opaque, unsigned wants)
 
 static HybridMood sense_mood(HybridMover *m)
 {
-    HybridBoard *board = m->board;
+    HybridOutlook *outlook = &m->outlook;
     HybridMood mood = HYBRID_MOOD_QUIET;
     int64_t now = hybrid_now_ms();
 
-    if (board->requests != m->requests_seen) {
-        m->requests_seen = board->requests;
+    if (m->demand->requests != outlook->requests_seen) {
+        outlook->requests_seen = m->demand->requests;
+        outlook->idle = false;
         m->last_request_ms = now;
         mood = HYBRID_MOOD_BUSY;
     }
-    if (!board->idle && now - m->last_request_ms >= m->idle_ms) {
-        board->idle = true;
+    if (!outlook->idle && now - m->last_request_ms >= m->idle_ms) {
+        outlook->idle = true;
         mood |= HYBRID_MOOD_FELL_IDLE;
     }
     return mood;
@@ -279,8 +274,8 @@ static void tick(void *opaque)
     HybridMood mood;
 
     QEMU_LOCK_GUARD(m->lock);
-    m->board->ticking = false;
-    if (m->board->mode != HYBRID_MODE_MOVING) {
+    m->outlook.ticking = false;
+    if (m->demand->mode != HYBRID_MODE_MOVING) {
         return;
     }
     mood = sense_mood(m);
@@ -289,7 +284,7 @@ static void tick(void *opaque)
             job->tick(m->stack, mood);
         }
     }
-    want(m, m->board->idle ? HYBRID_WANT_ALL & ~HYBRID_WANT_CLOCK :
+    want(m, m->outlook.idle ? HYBRID_WANT_ALL & ~HYBRID_WANT_CLOCK :
                              HYBRID_WANT_ALL);
 }
 
@@ -298,7 +293,7 @@ uint64_t hybrid_mover_pending(HybridMover *m)
     const HybridJob *job;
     uint64_t blocks = 0;
 
-    if (m->board->mode != HYBRID_MODE_MOVING) {
+    if (m->demand->mode != HYBRID_MODE_MOVING) {
         return 0;
     }
     FOREACH_JOB(job) {
@@ -310,11 +305,16 @@ uint64_t hybrid_mover_pending(HybridMover *m)
     return hybrid_bytes(blocks);
 }
 
+const char *hybrid_mover_error(HybridMover *m)
+{
+    return m->outlook.failing.error;
+}
+
 void hybrid_mover_start(HybridMover *m)
 {
     forget_error(m);
     m->not_before_ms = 0;
-    m->board->idle = false;
+    m->outlook.idle = false;
     m->last_request_ms = hybrid_now_ms();
     keep_ticking(m);
 }
@@ -329,7 +329,7 @@ void coroutine_fn hybrid_mover_co_stop(HybridMover *m)
 
 void hybrid_mover_set_drained(HybridMover *m, bool drained)
 {
-    m->board->drained = drained;
+    m->outlook.drained = drained;
     if (!drained) {
         keep_ticking(m);
     }
@@ -347,10 +347,9 @@ HybridMover *hybrid_mover_new(HybridStack *stack)
 
     m->stack = stack;
     m->lock = hybrid_stack_home(stack)->lock;
-    m->board = hybrid_board(stack);
-    m->board->want = want;
-    m->board->mover = m;
-    m->board->drained = m->board->bs->quiesce_counter;
+    m->bs = hybrid_stack_node(stack);
+    m->demand = hybrid_stack_meet_mover(stack, want, m, &m->outlook);
+    m->outlook.drained = m->bs->quiesce_counter;
     m->timer = aio_timer_new(qemu_get_aio_context(), QEMU_CLOCK_REALTIME,
                              SCALE_MS, tick, m);
     ratelimit_init(&m->rate);
@@ -365,6 +364,6 @@ void hybrid_mover_free(HybridMover *m)
 {
     timer_free(m->timer);
     ratelimit_destroy(&m->rate);
-    g_free(m->board->error);
+    g_free(m->outlook.failing.error);
     g_free(m);
 }

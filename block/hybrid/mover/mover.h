@@ -27,4 +27,7 @@ void coroutine_fn hybrid_mover_co_stop(HybridMover *m);
 /* The bytes that all jobs have yet to move. */
 uint64_t hybrid_mover_pending(HybridMover *m);
 
+/* Why the slow lane is backing off, or NULL. */
+const char *hybrid_mover_error(HybridMover *m);
+
 #endif

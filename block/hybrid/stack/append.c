@@ -15,9 +15,6 @@
 /* While the guest reads from the slow disk, and would wait behind it */
 #define SHARED_BATCH    256
 
-/* After this many in one batch, the tier is given a rest. */
-#define MAX_READ_ERRORS 16
-
 typedef struct Debt {
     uint64_t block;
     uint32_t slot;
@@ -59,9 +56,9 @@ static void pick(Batch *b)
     QEMU_LOCK_GUARD(&s->lock);
     limit = MIN(hybrid_blocks(hybrid_pace_step_bytes(s)),
                 hybrid_journal_free_blocks(journal_of(s)));
-    limit = MIN(MAX(limit, 1), s->epochs.reads_seen == s->board.slow.reads ?
+    limit = MIN(MAX(limit, 1), s->epochs.reads_seen == s->demand.slow.reads ?
                                MAX_BATCH : SHARED_BATCH);
-    s->epochs.reads_seen = s->board.slow.reads;
+    s->epochs.reads_seen = s->demand.slow.reads;
     slot = hybrid_slots_next_owed(map, s->epochs.debts.cursor);
     s->epochs.debts.cursor = slot;
     for (; slot && b->count < limit;
@@ -73,37 +70,20 @@ static void pick(Batch *b)
     }
 }
 
-static int coroutine_fn GRAPH_RDLOCK
-co_read_run(Batch *b, unsigned first, unsigned count)
-{
-    int ret = hybrid_store_co_read_buf(&b->tier->store,
-                                       hybrid_bytes(b->debts[first].slot),
-                                       hybrid_bytes(count),
-                                       b->in + hybrid_bytes(first),
-                                       BLKDBG_COW_READ);
-
-    if (ret < 0) {
-        hybrid_tier_fail(b->tier, ret, "read");
-    }
-    return ret;
-}
-
 /* Counts as GRAPH_RDLOCK: whoever starts the task holds it, and waits. */
 static int coroutine_fn GRAPH_RDLOCK read_task_entry(AioTask *task)
 {
     ReadTask *t = container_of(task, ReadTask, task);
     Batch *b = t->batch;
-    bool singly = b->read_errors || co_read_run(b, t->first, t->count) < 0;
+    HybridSpan slots = { b->debts[t->first].slot, t->count };
+    QEMU_UNINITIALIZED int errors[HYBRID_EXTENT_BLOCKS];
 
-    /* A bad sector must not keep its neighbours on a tier that is failing. */
+    hybrid_tier_co_read_each(b->tier, slots, b->in + hybrid_bytes(t->first),
+                             errors, &b->read_errors);
     for (unsigned i = t->first; i < t->first + t->count; i++) {
         Debt *debt = &b->debts[i];
 
-        if (singly) {
-            debt->error = b->read_errors < MAX_READ_ERRORS ?
-                          co_read_run(b, i, 1) : -EIO;
-            b->read_errors += debt->error < 0;
-        }
+        debt->error = errors[i - t->first];
         debt->data = b->in + hybrid_bytes(i);
         if (!debt->error &&
             hybrid_checksum(debt->data, HYBRID_BLOCK_SIZE) != debt->checksum) {

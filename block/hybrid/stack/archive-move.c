@@ -209,7 +209,7 @@ static int64_t coroutine_fn GRAPH_RDLOCK co_recall(HybridStack *s)
     hybrid_archive_want(s, index, false);
     hybrid_backoff_note(s, &s->archive.recalling,
                         recall_error(s, &e, ret));
-    tier->counts.written_back_blocks += blocks;
+    hybrid_tier_count(tier, HYBRID_COUNT_WRITTEN_BACK_BLOCKS, blocks);
     return hybrid_bytes(blocks);
 }
 
@@ -313,7 +313,8 @@ co_finish_departure(HybridStack *s, Departure *d, bool durable)
 
     if (leaves) {
         leave_home(s, span);
-        hybrid_archive(s)->counts.promoted_blocks += d->blocks;
+        hybrid_tier_count(hybrid_archive(s), HYBRID_COUNT_PROMOTED_BLOCKS,
+                          d->blocks);
         a->uncommitted++;
     } else {
         hybrid_archive_drop_shadowed(s, span);
@@ -324,19 +325,9 @@ co_finish_departure(HybridStack *s, Departure *d, bool durable)
 
 static bool has_data_at_home(HybridStack *s, uint64_t index)
 {
-    HybridSpan span = hybrid_extent_span(index);
-
-    while (span.count) {
-        HybridRun run = hybrid_extents_lookup(&s->home.extents, span.block,
-                                              span.count);
-
-        if (is_data(run)) {
-            return true;
-        }
-        span.block += run.count;
-        span.count -= run.count;
-    }
-    return false;
+    return hybrid_extents_have(s, hybrid_extent_span(index),
+                               BIT(HYBRID_RUN_DATA) |
+                               BIT(HYBRID_RUN_COMPRESSED));
 }
 
 static bool is_about_to_change(HybridStack *s, uint64_t index)
@@ -381,7 +372,7 @@ static unsigned pick_expired(HybridStack *s, Departure *batch)
         a->next_scan = now + MAX(a->age, 1);
     }
     for (unsigned i = 0; i < SCAN_EXTENTS &&
-                         count < (s->board.pace.brief ? 1 : BATCH); i++) {
+                         count < (s->outlook->pace.brief ? 1 : BATCH); i++) {
         uint64_t index = hybrid_extents_next_with_space(&s->home.extents,
                                                         a->cursor);
 

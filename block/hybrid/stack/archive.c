@@ -60,7 +60,7 @@ static void drop(HybridStack *s, HybridSpan span)
 
     if (run.kind != HYBRID_RUN_ABSENT || run.count < span.count) {
         hybrid_extents_clear(&store->extents, span, HYBRID_RUN_ABSENT, true);
-        store->home_ticket = s->home.log.ticket;
+        hybrid_store_follow_home(store, s->home.log.ticket);
     }
 }
 
@@ -183,7 +183,7 @@ co_set_armed(HybridStack *s, bool armed)
     uint8_t flags = armed ? HYBRID_LINK_NEEDED : 0;
     int ret;
 
-    QEMU_LOCK_GUARD(&s->home.links_lock);
+    QEMU_LOCK_GUARD(&s->links_lock);
     WITH_QEMU_LOCK_GUARD(&s->lock) {
         if (is_armed(s) == armed) {
             return 0;
@@ -245,8 +245,9 @@ static HybridDue settling_archive_is_due(HybridStack *s)
     }
     due = store->log.changes >= HYBRID_COMMIT_CHANGES / 16 ||
           (a->unsaved && now_stamp() >= a->next_save);
-    if (s->board.idle) {
-        due |= hybrid_log_has_changes(&store->log) || store->to_punch->len ||
+    if (guest_is_idle(s)) {
+        due |= hybrid_log_has_changes(&store->log) ||
+               hybrid_store_to_punch(store) ||
                (is_armed(s) && hybrid_archive_is_empty(s));
     }
     if (a->unsaved && !due) {

@@ -10,7 +10,7 @@ static bool tier_needs_care(const HybridTier *tier)
 {
     return hybrid_tier_is_short_of_room(tier) ||
            (hybrid_tier_is_active(tier) &&
-            (tier->store.to_punch->len ||
+            (hybrid_store_to_punch(&tier->store) ||
              tier->store.log.changes >= HYBRID_COMMIT_CHANGES));
 }
 
@@ -43,7 +43,7 @@ static HybridDue tending_is_due(HybridStack *s)
 {
     HYBRID_FOREACH_FAST(tier, s) {
         if (tier_needs_care(tier) && !s->just_tended[tier->level] &&
-            !s->board.backing_off) {
+            !s->outlook->failing.delay_ms) {
             return HYBRID_DUE_NOW;
         }
     }
@@ -55,7 +55,8 @@ static uint64_t tending_pending(HybridStack *s)
     uint64_t blocks = 0;
 
     HYBRID_FOREACH_FAST(tier, s) {
-        blocks += hybrid_tier_is_active(tier) ? tier->store.to_punch->len : 0;
+        blocks += hybrid_tier_is_active(tier) ?
+                  hybrid_store_to_punch(&tier->store) : 0;
     }
     return blocks;
 }
@@ -102,7 +103,7 @@ static int64_t coroutine_fn GRAPH_RDLOCK co_reclaim_home(HybridStack *s)
 
 static uint64_t reclaiming_pending(HybridStack *s)
 {
-    return s->home.to_punch->len;
+    return hybrid_store_to_punch(&s->home);
 }
 
 static HybridDue reclaiming_is_due(HybridStack *s)
@@ -131,7 +132,7 @@ static int64_t coroutine_fn GRAPH_RDLOCK co_commit_stores(HybridStack *s)
     }
     ret = hybrid_store_co_reclaim(&s->home);
     HYBRID_FOREACH_FAST(tier, s) {
-        if (ret == 0 && tier->state != HYBRID_TIER_STATE_FAILED) {
+        if (ret == 0 && !hybrid_tier_has_failed(tier)) {
             ret = hybrid_tier_co_commit_changes(tier);
             hybrid_store_co_punch(&tier->store);
         }
@@ -179,7 +180,7 @@ static bool settle_stores(HybridStack *s)
 
 static HybridDue settling_is_due(HybridStack *s)
 {
-    return s->board.idle && !s->board.held && settle_stores(s) ?
+    return guest_is_idle(s) && !s->outlook->held && settle_stores(s) ?
            HYBRID_DUE_NOW : HYBRID_DUE_NOT;
 }
 

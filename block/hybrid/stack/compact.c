@@ -102,7 +102,8 @@ static HybridPassKind kind_due(HybridStack *s, unsigned index)
          hybrid_job_after(s, pass->not_before_ms))) {
         return HYBRID_PASS_SHRINK;
     }
-    return may && s->board.idle && (pass->kind || has_changed(pass, store)) &&
+    return may && guest_is_idle(s) &&
+           (pass->kind || has_changed(pass, store)) &&
            (!pass->failed || hybrid_job_after(s, pass->not_before_ms)) ?
            HYBRID_PASS_IDLE : HYBRID_PASS_NONE;
 }

@@ -16,7 +16,7 @@ static bool write_back_is_due(HybridStack *s)
     return dirty && (s->want_complete || s->writer_leaves ||
                      writer_has_failed(s) ||
                      (!s->tuning.mover_paused &&
-                      (s->board.idle || s->over_dirty_share)));
+                      (guest_is_idle(s) || s->over_dirty_share)));
 }
 
 /* Whether dirty blocks also fill 1/@part of what lies beyond their share. */
@@ -83,7 +83,7 @@ void hybrid_complete_home(HybridStack *s)
 bool hybrid_is_completing_home(HybridStack *s)
 {
     return (s->want_complete || writer_has_failed(s) ||
-            hybrid_is_emptying_journal(s)) && !s->board.error;
+            hybrid_is_emptying_journal(s)) && !s->outlook->failing.error;
 }
 
 static int64_t coroutine_fn GRAPH_RDLOCK co_complete_home(HybridStack *s)
@@ -102,7 +102,8 @@ static uint64_t completion_pending(HybridStack *s)
 
 static HybridDue completion_is_due(HybridStack *s)
 {
-    return s->want_complete && !s->board.held ? HYBRID_DUE_NOW : HYBRID_DUE_NOT;
+    return s->want_complete && !s->outlook->held ? HYBRID_DUE_NOW :
+                                                   HYBRID_DUE_NOT;
 }
 
 static const HybridJob completion = {

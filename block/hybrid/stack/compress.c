@@ -8,21 +8,6 @@
 #include "qemu/memalign.h"
 #include "block/hybrid/stack/epochs.h"
 
-static bool overwrites(HybridStack *s, HybridSpan span)
-{
-    while (span.count) {
-        HybridRun run = hybrid_extents_lookup(&s->home.extents, span.block,
-                                              span.count);
-
-        if (run.kind == HYBRID_RUN_DATA) {
-            return true;
-        }
-        span.block += run.count;
-        span.count -= run.count;
-    }
-    return false;
-}
-
 /*
  * The journal holds no chunks.  One can become part of the point instead, by a
  * single commit, if the point has all earlier writes.
@@ -31,7 +16,8 @@ static bool needs_journal(HybridStack *s, HybridSpan span, bool is_packed)
 {
     QEMU_LOCK_GUARD(&s->lock);
     if (hybrid_keeps_point(s) &&
-        (s->epochs.closing.bytes || (!is_packed && overwrites(s, span)))) {
+        (s->epochs.closing.bytes ||
+         (!is_packed && hybrid_extents_have(s, span, BIT(HYBRID_RUN_DATA))))) {
         s->epochs.open.bytes += hybrid_bytes(span.count);
         return true;
     }

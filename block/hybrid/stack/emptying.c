@@ -66,10 +66,7 @@ void hybrid_change_begin(HybridTier *tier, HybridChange change)
                                  change.kind == HYBRID_CHANGE_SHRINK ?
                                  ceiling_for(&tier->store, change.size) :
                                  HYBRID_MAX_MASTERS);
-        if (tier->state != HYBRID_TIER_STATE_FAILED) {
-            tier->state = empties ? HYBRID_TIER_STATE_REMOVING :
-                                    HYBRID_TIER_STATE_ACTIVE;
-        }
+        hybrid_tier_set_removing(tier, empties);
         hybrid_tier_reconsider(tier);
     }
     hybrid_assign_roles(s);
@@ -112,7 +109,7 @@ bool hybrid_changes_are_awaited(HybridStack *s)
 void hybrid_changes_poll(HybridStack *s)
 {
     HYBRID_FOREACH_TIER(tier, s) {
-        if (tier->state == HYBRID_TIER_STATE_FAILED &&
+        if (hybrid_tier_has_failed(tier) &&
             hybrid_change(tier)->kind != HYBRID_CHANGE_REMOVE) {
             *hybrid_change(tier) = (HybridChange) { 0 };
         }
@@ -226,7 +223,7 @@ hybrid_tier_co_set_size(HybridTier *tier, uint64_t size, Error **errp)
     }
 
     /* The tier's own word counts; home's is only for qemu-img info. */
-    QEMU_LOCK_GUARD(&s->home.links_lock);
+    QEMU_LOCK_GUARD(&s->links_lock);
     hybrid_store_co_write_super(&s->home);
     return 0;
 }

@@ -53,7 +53,8 @@ HybridPoint hybrid_valid_point(HybridStack *s)
 {
     HybridPoint point = hybrid_point_get(&s->home.log);
 
-    if (!(s->home.super.autoclear & HYBRID_FEATURE_POINT) || s->home.damage) {
+    if (!(s->home.super.autoclear & HYBRID_FEATURE_POINT) ||
+        hybrid_store_damage(&s->home)->problem) {
         point.time_ms = 0;
     }
     return point;
@@ -140,7 +141,7 @@ uint64_t hybrid_return_to_point(HybridStack *s)
 
         writer_is_lost |= link->present && link->flags & HYBRID_LINK_NEEDED &&
                           (!hybrid_tier_in_use(tier) ||
-                           tier->store.lost_records);
+                           hybrid_store_damage(&tier->store)->lost_records);
     }
     if (!writer_is_lost || !point.time_ms) {
         return 0;
@@ -149,7 +150,7 @@ uint64_t hybrid_return_to_point(HybridStack *s)
                          (HybridSpan) { 0, HYBRID_MAX_BLOCKS });
     HYBRID_FOREACH_FAST(tier, s) {
         hybrid_tier_drop(tier, BIT(HYBRID_SLOT_DIRTY));
-        tier->store.home_ticket = s->home.log.ticket;
+        hybrid_store_follow_home(&tier->store, s->home.log.ticket);
     }
     return point.time_ms;
 }
@@ -237,7 +238,7 @@ static int coroutine_fn GRAPH_RDLOCK co_set_counts(HybridStack *s, bool counts)
     uint64_t *bits = &s->home.super.autoclear, before;
     int ret;
 
-    QEMU_LOCK_GUARD(&s->home.links_lock);
+    QEMU_LOCK_GUARD(&s->links_lock);
     WITH_QEMU_LOCK_GUARD(&s->lock) {
         before = *bits;
         *bits = counts ? before | HYBRID_FEATURE_POINT :
@@ -318,7 +319,7 @@ int coroutine_fn hybrid_co_arm_journal(HybridStack *s)
     if (likely(qatomic_read(&e->journal_armed))) {
         return 0;
     }
-    QEMU_LOCK_GUARD(&s->home.links_lock);
+    QEMU_LOCK_GUARD(&s->links_lock);
     if (!e->journal_armed) {
         WITH_QEMU_LOCK_GUARD(&s->lock) {
             s->home.super.incompatible |= HYBRID_FEATURE_JOURNAL;
@@ -339,7 +340,7 @@ static int coroutine_fn GRAPH_RDLOCK co_clear_journal_bit(HybridStack *s)
 {
     HybridEpochs *e = &s->epochs;
 
-    QEMU_LOCK_GUARD(&s->home.links_lock);
+    QEMU_LOCK_GUARD(&s->links_lock);
     WITH_QEMU_LOCK_GUARD(&s->lock) {
         if (!journal_is_unused(s) || e->edits_seen != journal_of(s)->edits) {
             return 0;

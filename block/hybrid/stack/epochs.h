@@ -8,7 +8,9 @@
  *     append.c     paying what the tier owes to the closing epoch
  *     fold.c       moving the point's runs into the extents
  *     point.c      closing an epoch, from its end to the point
- *     recovery.c   when that is due, and what it may cost the guest
+ *     bounds.c     how far the point lags, and how long the journal is
+ *     admit.c      what that may cost the guest
+ *     recovery.c   when the mover does what
  *
  * A change to the disk stays in its epoch until it is complete, and may take
  * the write-back lock meanwhile.  So no holder of that lock ends an epoch.
@@ -21,6 +23,11 @@
 
 /* With fewer master blocks for its journal, a device keeps no point. */
 #define HYBRID_MIN_JOURNAL 4
+
+/* The journal is folded when it is this long, and at most this much longer. */
+#define HYBRID_MIN_FOLD_MASTERS 64
+#define HYBRID_URGENT_FACTOR    2
+#define HYBRID_OVERRUN_FACTOR   4
 
 static inline HybridJournal *journal_of(HybridStack *s)
 {
@@ -90,6 +97,10 @@ int64_t coroutine_fn GRAPH_RDLOCK
 hybrid_co_fold_step(HybridStack *s, HybridFold *fold);
 int coroutine_fn GRAPH_RDLOCK hybrid_co_fold_all(HybridStack *s, bool copies);
 
+/* Steps of the two passes that the mover and the guest's writes share */
+int64_t coroutine_fn GRAPH_RDLOCK hybrid_co_ripe_step(HybridStack *s);
+int64_t coroutine_fn GRAPH_RDLOCK hybrid_co_copy_step(HybridStack *s);
+
 /* point.c */
 
 int64_t coroutine_fn GRAPH_RDLOCK hybrid_co_close_step(HybridStack *s);
@@ -98,7 +109,25 @@ int64_t coroutine_fn GRAPH_RDLOCK hybrid_co_close_step(HybridStack *s);
 uint64_t hybrid_present_epoch(HybridStack *s);
 bool hybrid_point_lacks(HybridStack *s, uint64_t epoch);
 
-/* recovery.c */
+/* bounds.c */
+
+uint64_t hybrid_size_bound(HybridStack *s);
+bool hybrid_is_beyond_bounds(HybridStack *s, uint64_t more_bytes);
+bool hybrid_point_is_late(HybridStack *s);
+uint64_t hybrid_debt_blocks(HybridStack *s);
+bool hybrid_epoch_is_large(HybridStack *s);
+
+/* Whether it has @factor times the length at which it is folded. */
+bool hybrid_journal_exceeds(HybridStack *s, unsigned factor);
+bool hybrid_can_copy(HybridStack *s);
+HybridRecoveryPoint *hybrid_describe_point(HybridStack *s);
+
+static inline uint64_t hybrid_journal_blocks(HybridStack *s)
+{
+    return (uint64_t)journal_of(s)->masters * HYBRID_EXTENT_BLOCKS;
+}
+
+/* admit.c */
 
 typedef int coroutine_fn HybridRequestFunc(HybridStack *s, void *opaque);
 
@@ -113,8 +142,7 @@ typedef struct HybridRequest {
 int coroutine_fn GRAPH_RDLOCK
 hybrid_co_in_epoch(HybridStack *s, const HybridRequest *r);
 
-/* Has a point made and folded, in the background. */
+/* recovery.c: has a point made and folded, in the background. */
 void hybrid_empty_journal(HybridStack *s);
-HybridRecoveryPoint *hybrid_describe_point(HybridStack *s);
 
 #endif

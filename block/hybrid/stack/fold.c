@@ -124,14 +124,6 @@ co_fold_ripe(HybridStack *s, uint64_t index)
     return ret < 0 ? ret : (int64_t)count;
 }
 
-static HybridSlotState state_on_writer(HybridStack *s, uint64_t block)
-{
-    const HybridSlots *map = s->writer ? &s->writer->store.slots : NULL;
-
-    return map ? map->slot[hybrid_slots_find(map, block)].state :
-                 HYBRID_SLOT_FREE;
-}
-
 /* The point's place for each block that still reads as it does there. */
 static void find_unchanged(HybridStack *s, HybridSpan extent, uint64_t *place)
 {
@@ -144,30 +136,10 @@ static void find_unchanged(HybridStack *s, HybridSpan extent, uint64_t *place)
         if (!hybrid_place_is_data(place[i]) ||
             layers.place[HYBRID_LAYER_CLOSING][i] ||
             layers.place[HYBRID_LAYER_OPEN][i] ||
-            state_on_writer(s, extent.block + i) == HYBRID_SLOT_DIRTY) {
+            hybrid_state_on_writer(s, extent.block + i) == HYBRID_SLOT_DIRTY) {
             place[i] = 0;
         }
     }
-}
-
-static bool can_bridge(HybridStack *s, HybridSpan gap)
-{
-    HybridRun run = hybrid_extents_lookup(&s->home.extents, gap.block - 1,
-                                          gap.count + 2);
-    HybridSpan bare = gap;
-
-    if (gap.count > HYBRID_MAX_BRIDGE || run.kind != HYBRID_RUN_DATA ||
-        run.count < gap.count + 2 ||
-        hybrid_journal_find(journal_of(s), &bare, HYBRID_LAYER_POINT) ||
-        bare.count < gap.count) {
-        return false;
-    }
-    for (uint64_t i = 0; i < gap.count; i++) {
-        if (state_on_writer(s, gap.block + i) != HYBRID_SLOT_CLEAN) {
-            return false;
-        }
-    }
-    return true;
 }
 
 static void plan_copy(HybridStack *s, Copy *c)
@@ -176,7 +148,8 @@ static void plan_copy(HybridStack *s, Copy *c)
     for (unsigned i = 0, end; i < HYBRID_EXTENT_BLOCKS; i = end) {
         end = same_until(c->place, i);
         if (!c->place[i] && i && end < HYBRID_EXTENT_BLOCKS &&
-            can_bridge(s, (HybridSpan) { c->extent.block + i, end - i })) {
+            hybrid_can_bridge(s, (HybridSpan) { c->extent.block + i,
+                                                end - i })) {
             while (i < end) {
                 c->place[i++] = BRIDGE;
             }
@@ -360,4 +333,27 @@ int coroutine_fn hybrid_co_fold_all(HybridStack *s, bool copies)
         ret = hybrid_co_fold_step(s, &fold);
     }
     return MIN(ret, 0);
+}
+
+int64_t coroutine_fn hybrid_co_copy_step(HybridStack *s)
+{
+    HybridEpochs *e = &s->epochs;
+    int64_t ret;
+
+    WITH_QEMU_LOCK_GUARD(&s->lock) {
+        if (!e->copying.is_under_way) {
+            e->copying = (HybridFold) { .is_under_way = true, .copies = true };
+            e->may_copy = false;
+        }
+    }
+    ret = hybrid_co_fold_step(s, &e->copying);
+
+    QEMU_LOCK_GUARD(&s->lock);
+    e->may_copy |= ret < 0;
+    return ret;
+}
+
+int64_t coroutine_fn hybrid_co_ripe_step(HybridStack *s)
+{
+    return hybrid_co_fold_step(s, &s->epochs.ripe);
 }

@@ -89,9 +89,8 @@ void hybrid_leave_popular_set(HybridStack *s)
     }
 }
 
-bool hybrid_control_hand_over(BlockDriverState *bs, bool begin)
+bool hybrid_stack_hand_over(HybridStack *s, bool begin)
 {
-    HybridStack *s = stack_at(bs);
     bool changed;
 
     QEMU_LOCK_GUARD(&s->lock);
@@ -113,7 +112,7 @@ bool hybrid_control_hand_over(BlockDriverState *bs, bool begin)
         hybrid_want(s, HYBRID_WANT_ALL);
     }
     /* After an error, inactivation has a last try and fails the migration. */
-    return hybrid_tier_dirty(s->writer) && !s->board.error;
+    return hybrid_tier_dirty(s->writer) && !s->outlook->failing.error;
 }
 
 /* Warming up evicts nothing, and leaves room for what the guest does now. */

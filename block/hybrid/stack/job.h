@@ -1,6 +1,6 @@
 /* SPDX-License-Identifier: GPL-2.0-or-later */
 /*
- * Background jobs, and the board between them and the mover
+ * Background jobs, and what they and the mover know of each other
  *
  * A job is a HybridJob, which the file that does the work registers.  The mover
  * asks the jobs of a lane, by rank, whether they are due, and runs one short
@@ -42,7 +42,7 @@ typedef enum HybridDue {
     HYBRID_DUE_URGENT = HYBRID_WORK_URGENT,
 
     HYBRID_DUE_NOT,
-    HYBRID_DUE_NOW,         /* even if the board says that others are held */
+    HYBRID_DUE_NOW,         /* even if others are held */
     HYBRID_DUE_IN_TURN,     /* every other step, for later jobs may never end */
 } HybridDue;
 
@@ -87,44 +87,7 @@ enum {
     HYBRID_WANT_RETRY = HYBRID_WANT_CLOCK << 1, /* even if it is backing off */
 };
 
-/* Guarded by the stores' mutex */
-typedef struct HybridBoard {
-    BlockDriverState *bs;
-
-    /* The stack's one call upwards: a request is what gives the mover work. */
-    void (*want)(void *mover, unsigned wants);
-    void *mover;
-
-    /* From the stack */
-    HybridMode mode;        /* may be read without the mutex */
-    uint64_t requests;
-    HybridSlowUse slow;     /* the guest's, of home or below */
-    int64_t wake_at_ms;     /* when a job that is not due will be; or 0 */
-
-    /* From the mover */
-    bool drained;
-    bool ticking;
-    bool idle;              /* the guest; a request ends that */
-    bool in_slow_step;
-    bool held;              /* an earlier job waits for the slow disk */
-    bool backing_off;
-    char *error;
-    HybridPace pace;
-} HybridBoard;
-
-HybridBoard *hybrid_board(HybridStack *s);
-void hybrid_want(HybridStack *s, unsigned wants);
-
-/* Whether the time has come; if not, a slow job is asked again when it has. */
-bool hybrid_job_after(HybridStack *s, int64_t not_before_ms);
-
-static inline bool hybrid_may_move(const HybridBoard *board)
-{
-    return board->mode == HYBRID_MODE_MOVING && !board->drained &&
-           !(board->bs->open_flags & BDRV_O_INACTIVE);
-}
-
-/* For a job whose failure must not hold up the others */
+/* For work whose failure must not hold up the rest */
 typedef struct HybridBackoff {
     int64_t not_before_ms;
     int64_t delay_ms;
@@ -132,7 +95,40 @@ typedef struct HybridBackoff {
 } HybridBackoff;
 
 /* Takes over @error, which is reported if it is the first; NULL is success. */
-void hybrid_backoff_note(HybridStack *s, HybridBackoff *backoff,
-                         char *error);
+void hybrid_backoff_note(HybridStack *s, HybridBackoff *backoff, char *error);
+void hybrid_backoff_lengthen(HybridBackoff *backoff);
+
+/* The stack and the mover each let the other read one of these two. */
+typedef struct HybridDemand {
+    HybridMode mode;        /* may be read without the mutex */
+    uint64_t requests;
+    HybridSlowUse slow;     /* the guest's, of home or below */
+} HybridDemand;
+
+typedef struct HybridOutlook {
+    bool drained;
+    bool ticking;
+    bool idle;              /* the guest, unless it has made more requests */
+    uint64_t requests_seen;
+    bool in_slow_step;
+    bool held;              /* an earlier job waits for the slow disk */
+    HybridBackoff failing;
+    HybridPace pace;
+} HybridOutlook;
+
+/* The stack's one call upwards: a request is what gives the mover work. */
+typedef void HybridWantFunc(void *mover, unsigned wants);
+
+const HybridDemand *hybrid_stack_meet_mover(HybridStack *s,
+                                            HybridWantFunc *want, void *mover,
+                                            const HybridOutlook *outlook);
+void hybrid_want(HybridStack *s, unsigned wants);
+bool hybrid_may_move(HybridStack *s);
+
+/* Whether the time has come; if not, a slow job is asked again when it has. */
+bool hybrid_job_after(HybridStack *s, int64_t not_before_ms);
+
+/* The earliest such time since the last call, or 0. */
+int64_t hybrid_take_wake_time(HybridStack *s);
 
 #endif

@@ -40,9 +40,20 @@ void *hybrid_job_state(HybridStack *s, const HybridJob *job)
     return state;
 }
 
-HybridBoard *hybrid_board(HybridStack *s)
+const HybridDemand *hybrid_stack_meet_mover(HybridStack *s,
+                                            HybridWantFunc *want, void *mover,
+                                            const HybridOutlook *outlook)
 {
-    return &s->board;
+    s->want = want;
+    s->mover = mover;
+    s->outlook = outlook;
+    return &s->demand;
+}
+
+bool hybrid_may_move(HybridStack *s)
+{
+    return s->demand.mode == HYBRID_MODE_MOVING && !s->outlook->drained &&
+           !(s->bs->open_flags & BDRV_O_INACTIVE);
 }
 
 void hybrid_want(HybridStack *s, unsigned wants)
@@ -50,20 +61,34 @@ void hybrid_want(HybridStack *s, unsigned wants)
     if (wants & HYBRID_WANT_FAST) {
         memset(s->just_tended, 0, sizeof(s->just_tended));
     }
-    s->board.want(s->board.mover, wants);
+    s->want(s->mover, wants);
 }
 
 bool hybrid_job_after(HybridStack *s, int64_t not_before_ms)
 {
     if (not_before_ms && hybrid_now_ms() < not_before_ms) {
-        s->board.wake_at_ms = MIN_NON_ZERO(s->board.wake_at_ms, not_before_ms);
+        s->wake_at_ms = MIN_NON_ZERO(s->wake_at_ms, not_before_ms);
         return false;
     }
     return true;
 }
 
-void hybrid_backoff_note(HybridStack *s, HybridBackoff *backoff,
-                         char *error)
+int64_t hybrid_take_wake_time(HybridStack *s)
+{
+    int64_t wake_at_ms = s->wake_at_ms;
+
+    s->wake_at_ms = 0;
+    return wake_at_ms;
+}
+
+void hybrid_backoff_lengthen(HybridBackoff *backoff)
+{
+    backoff->delay_ms = MIN(MAX(2 * backoff->delay_ms, MIN_BACKOFF_MS),
+                            MAX_BACKOFF_MS);
+    backoff->not_before_ms = hybrid_now_ms() + backoff->delay_ms;
+}
+
+void hybrid_backoff_note(HybridStack *s, HybridBackoff *backoff, char *error)
 {
     if (error && !backoff->error) {
         warn_report("%s; it will be tried again", error);
@@ -71,10 +96,11 @@ void hybrid_backoff_note(HybridStack *s, HybridBackoff *backoff,
     }
     g_free(backoff->error);
     backoff->error = error;
-    backoff->delay_ms = error ? MIN(MAX(2 * backoff->delay_ms, MIN_BACKOFF_MS),
-                                    MAX_BACKOFF_MS) : 0;
-    backoff->not_before_ms = error ? hybrid_now_ms() +
-                                     backoff->delay_ms : 0;
+    if (error) {
+        hybrid_backoff_lengthen(backoff);
+    } else {
+        *backoff = (HybridBackoff) { 0 };
+    }
 }
 
 uint8_t *coroutine_fn hybrid_job_scratch(HybridStack *s)

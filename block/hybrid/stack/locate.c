@@ -149,3 +149,47 @@ bool hybrid_is_pinned(const HybridStack *s, uint64_t block)
     return hybrid_boot_pins(&s->pins.boot, block) ||
            hybrid_set_has(&s->pins.manual, block);
 }
+
+HybridSlotState hybrid_state_on_writer(HybridStack *s, uint64_t block)
+{
+    const HybridSlots *map = s->writer ? &s->writer->store.slots : NULL;
+
+    return map ? map->slot[hybrid_slots_find(map, block)].state :
+                 HYBRID_SLOT_FREE;
+}
+
+bool hybrid_can_bridge(HybridStack *s, HybridSpan gap)
+{
+    HybridRun run = hybrid_extents_lookup(&s->home.extents, gap.block - 1,
+                                          gap.count + 2);
+    HybridSpan bare = gap;
+
+    if (gap.count > HYBRID_MAX_BRIDGE || run.kind != HYBRID_RUN_DATA ||
+        run.count < gap.count + 2 ||
+        hybrid_journal_find(&s->home.extents.journal, &bare,
+                            HYBRID_LAYER_POINT) ||
+        bare.count < gap.count) {
+        return false;
+    }
+    for (uint64_t i = 0; i < gap.count; i++) {
+        if (hybrid_state_on_writer(s, gap.block + i) != HYBRID_SLOT_CLEAN) {
+            return false;
+        }
+    }
+    return true;
+}
+
+bool hybrid_extents_have(HybridStack *s, HybridSpan span, unsigned kinds)
+{
+    while (span.count) {
+        HybridRun run = hybrid_extents_lookup(&s->home.extents, span.block,
+                                              span.count);
+
+        if (kinds & BIT(run.kind)) {
+            return true;
+        }
+        span.block += run.count;
+        span.count -= run.count;
+    }
+    return false;
+}

@@ -154,7 +154,7 @@ void hybrid_pins_end_boot(HybridStack *s, HybridBootEnding ending)
         return;
     }
     summary = hybrid_boot_end(boot, ending);
-    hybrid_base_end_boot(s->base, hybrid_may_move(&s->board));
+    hybrid_base_end_boot(s->base, hybrid_may_move(s));
     trace_hybrid_boot_end(s, ending, summary.blocks, boot->pinned.blocks);
     if (!summary.blocks && ending == HYBRID_BOOT_INTERRUPTED) {
         return;

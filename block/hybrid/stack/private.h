@@ -155,7 +155,7 @@ typedef struct HybridEpochs {
     uint64_t wanted_epoch;  /* by the point, without waiting for its age */
     uint8_t stagger;        /* random */
     uint64_t last_closing_ms;
-    uint64_t reads_seen;    /* of board.slow, at the last append */
+    uint64_t reads_seen;    /* of demand.slow, at the last append */
     int64_t late_since_ms;
     bool was_late;          /* by the last event */
 
@@ -172,11 +172,15 @@ struct HybridStack {
     /* Constant, or with locks of their own */
     BlockDriverState *bs;
     HybridBase *base;
+    HybridWantFunc *want;
+    void *mover;
+    const HybridOutlook *outlook;
     HybridStore home;
     HybridTier tiers[HYBRID_LEVELS];
     bool reported_bad_chunk;    /* atomic */
 
-    /* Guarded by home's links_lock */
+    /* Guarded by @links_lock */
+    CoMutex links_lock;
     bool writer_loose;      /* home durably says that the writer is loose */
 
     /* Guarded by @write_back_lock */
@@ -189,9 +193,11 @@ struct HybridStack {
 
     /* Guards the stores' maps and all that follows; never held across I/O. */
     QemuMutex lock;
-    HybridBoard board;
+    HybridDemand demand;
+    int64_t wake_at_ms;
     HybridTuning tuning;
     HybridTraffic guest;
+    uint64_t guest_tickets[HYBRID_STORES];  /* what a flush has to commit */
 
     bool has_fast_tier;
     bool base_is_cacheable;
@@ -241,23 +247,23 @@ static inline uint64_t disk_size(const HybridStack *s)
 
 static inline bool is_loaded(const HybridStack *s)
 {
-    return s->board.mode != HYBRID_MODE_CLOSED;
+    return s->demand.mode != HYBRID_MODE_CLOSED;
 }
 
 static inline bool is_writing(const HybridStack *s)
 {
-    return qatomic_read(&s->board.mode) >= HYBRID_MODE_WRITING;
+    return qatomic_read(&s->demand.mode) >= HYBRID_MODE_WRITING;
 }
 
 /* Whether a failed checksum proves damage. */
 static inline bool maps_are_current(const HybridStack *s)
 {
-    return qatomic_read(&s->board.mode) != HYBRID_MODE_FOLLOWING;
+    return qatomic_read(&s->demand.mode) != HYBRID_MODE_FOLLOWING;
 }
 
 static inline bool writer_has_failed(const HybridStack *s)
 {
-    return s->writer && s->writer->state == HYBRID_TIER_STATE_FAILED;
+    return hybrid_tier_has_failed(s->writer);
 }
 
 static inline uint64_t hybrid_dirty_limit(const HybridStack *s)
@@ -265,11 +271,15 @@ static inline uint64_t hybrid_dirty_limit(const HybridStack *s)
     return hybrid_tier_capacity(s->writer) * s->tuning.dirty_share / 100;
 }
 
+static inline bool guest_is_idle(const HybridStack *s)
+{
+    return s->outlook->idle && s->outlook->requests_seen == s->demand.requests;
+}
+
 static inline void note_request(HybridStack *s)
 {
-    s->board.requests++;
-    s->board.idle = false;
-    if (!s->board.ticking) {
+    s->demand.requests++;
+    if (!s->outlook->ticking) {
         hybrid_want(s, HYBRID_WANT_CLOCK);
     }
 }
@@ -295,7 +305,6 @@ static inline uint64_t hybrid_disk_extents(const HybridStack *s)
 }
 
 /* jobs.c */
-
 
 /*
  * Room for an extent and a chunk, for the holder of the write-back lock.  It is
@@ -328,6 +337,13 @@ HybridSource hybrid_locate_in_extents(HybridStack *s, HybridSpan span);
 /* What a copy of @block would be on @tier; free if there is no call for one. */
 HybridSlotState hybrid_tier_copy_state(HybridTier *tier, uint64_t block);
 bool hybrid_is_pinned(const HybridStack *s, uint64_t block);
+HybridSlotState hybrid_state_on_writer(HybridStack *s, uint64_t block);
+
+/* Whether home may get @gap again, to make one write of those beside it. */
+bool hybrid_can_bridge(HybridStack *s, HybridSpan gap);
+
+/* Whether home, beneath its journal, has a run of the mask @kinds in @span. */
+bool hybrid_extents_have(HybridStack *s, HybridSpan span, unsigned kinds);
 
 /* lock.c */
 
@@ -366,6 +382,7 @@ void hybrid_fetch_pins(HybridStack *s);
 
 void hybrid_assign_roles(HybridStack *s);
 HybridTier *hybrid_wanted_writer(HybridStack *s);
+void hybrid_dismiss_if_writer(HybridTier *tier);
 HybridFailureFunc hybrid_on_tier_failure;
 HybridKeepFunc hybrid_slot_must_stay;
 

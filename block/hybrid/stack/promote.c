@@ -28,7 +28,7 @@ void hybrid_promote_later(HybridStack *s, HybridSpan span,
 {
     HybridFill *fill;
 
-    if (s->board.mode != HYBRID_MODE_MOVING || s->nr_fills == MAX_FILLS ||
+    if (s->demand.mode != HYBRID_MODE_MOVING || s->nr_fills == MAX_FILLS ||
         s->fill_blocks >= MAX_FILL_BLOCKS) {
         s->pins.fetch_again = true;
         qemu_vfree(data);

@@ -34,7 +34,7 @@ static bool install_copies(HybridPut *put, uint8_t *states, bool wanted)
 
     wanted = hybrid_tier_install(put, wanted);
     if (wanted && clean && put->tier == s->writer) {
-        store->home_ticket = MAX(store->home_ticket, s->home.guest_ticket);
+        hybrid_store_follow_home(store, s->guest_tickets[HYBRID_HOME]);
     }
     return wanted;
 }
@@ -51,7 +51,7 @@ static bool install_writes(HybridPut *put, bool wanted)
             hybrid_tier_supersede(other, put->span, HYBRID_SLOT_CLEAN);
         }
     }
-    put->tier->store.guest_ticket = put->tier->store.log.ticket;
+    s->guest_tickets[put->tier->level] = put->tier->store.log.ticket;
     if (!s->over_dirty_share &&
         hybrid_tier_dirty(put->tier) > hybrid_dirty_limit(s)) {
         s->over_dirty_share = true;

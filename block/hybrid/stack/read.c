@@ -60,8 +60,8 @@ static int coroutine_fn GRAPH_RDLOCK co_read_base(const ReadTask *t)
     if (ret == 0 && t->purpose == HYBRID_FOR_GUEST &&
         hybrid_base_is_sealed(s->base)) {
         QEMU_LOCK_GUARD(&s->lock);
-        s->board.slow.requests += !!slow_bytes;
-        s->board.slow.reads += !!slow_bytes;
+        s->demand.slow.requests += !!slow_bytes;
+        s->demand.slow.reads += !!slow_bytes;
         if (s->pins.boot.recording) {
             s->pins.boot.summary.fast_bytes += t->io.bytes - slow_bytes;
         }
@@ -110,14 +110,14 @@ static void GRAPH_RDLOCK count_guest_read(const ReadTask *t)
     HybridStack *s = t->s;
 
     if (t->source.tier) {
-        t->source.tier->counts.hit_bytes += t->io.bytes;
+        hybrid_tier_count(t->source.tier, HYBRID_COUNT_HIT_BYTES, t->io.bytes);
     } else if (t->source.run.kind == HYBRID_RUN_ABSENT &&
                hybrid_base_is_sealed(s->base)) {
         /* It is counted once the base has said where the data came from. */
         return;
     } else if (!reads_as_zero(s, &t->source.run)) {
-        s->board.slow.requests++;
-        s->board.slow.reads++;
+        s->demand.slow.requests++;
+        s->demand.slow.reads++;
         return;
     }
     s->pins.boot.summary.fast_bytes += s->pins.boot.recording ? t->io.bytes : 0;

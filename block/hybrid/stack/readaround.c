@@ -89,7 +89,7 @@ void hybrid_buffer_resize(HybridStack *s)
 static bool is_on(HybridStack *s)
 {
     return s->has_fast_tier && s->buffer->nr_frames &&
-           s->board.mode == HYBRID_MODE_MOVING;
+           s->demand.mode == HYBRID_MODE_MOVING;
 }
 
 HybridBufferStatus *hybrid_buffer_status(HybridStack *s)

@@ -63,7 +63,7 @@ hybrid_co_relocate_extent(HybridStack *s, HybridStore *store,
         adopt = ret >= 0 && hybrid_co_upgrade_watch(s, &watch);
         if (adopt && layout.after->chunks) {
             /* It knows chunks by their place, and may know the new ones. */
-            hybrid_cache_empty(store->chunks);
+            hybrid_cache_empty(hybrid_store_chunk_cache(store));
         }
         hybrid_layout_finish(&layout, &store->extents, adopt);
         ret = adopt ? MAX(ret, 1) : MIN(ret, 0);
@@ -81,7 +81,8 @@ static void give_up(HybridTier *tier, uint32_t index)
     if (slot->state == HYBRID_SLOT_DIRTY) {
         hybrid_change(tier)->needs_write_back = true;
     } else if (!hybrid_block_is_busy(stack_of(tier), slot->block)) {
-        tier->counts.evicted_blocks += hybrid_slot_is_current(slot);
+        hybrid_tier_count(tier, HYBRID_COUNT_EVICTED_BLOCKS,
+                          hybrid_slot_is_current(slot));
         stack_of(tier)->pins.fetch_again = true;
         hybrid_slots_remove(map, index, true);
     }

@@ -34,18 +34,16 @@ int coroutine_fn hybrid_co_rescue_writer(HybridStack *s)
         return ret;
     }
 
-    QEMU_LOCK_GUARD(&s->home.links_lock);
+    QEMU_LOCK_GUARD(&s->links_lock);
     WITH_QEMU_LOCK_GUARD(&s->lock) {
         HybridLink *link;
 
-        if (!s->writer || s->writer->state != HYBRID_TIER_STATE_FAILED) {
+        if (!writer_has_failed(s)) {
             return 0;
         }
         link = hybrid_tier_link(s->writer);
         link->flags = 0;
-        link->epoch++;
-        link->token = hybrid_random();
-        link->next_token = link->token;
+        hybrid_link_disown(link);
     }
     ret = hybrid_store_co_write_super(&s->home);
     if (ret == 0) {
@@ -63,7 +61,7 @@ int coroutine_fn hybrid_co_flush_writer(HybridTier *writer, uint64_t ticket)
     int ret = hybrid_tier_co_commit(writer, ticket);
 
     WITH_QEMU_LOCK_GUARD(store->lock) {
-        if (ret == 0 || writer->state != HYBRID_TIER_STATE_FAILED) {
+        if (ret == 0 || !hybrid_tier_has_failed(writer)) {
             return ret;
         }
     }

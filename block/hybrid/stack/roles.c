@@ -50,6 +50,20 @@ void hybrid_dismiss_if_writer(HybridTier *tier)
     }
 }
 
+void hybrid_stack_doubt_tier(HybridStack *s, HybridTier *tier)
+{
+    if (hybrid_tier_dirty(tier)) {
+        s->guest_tickets[tier->level] = tier->store.log.ticket;
+    } else {
+        hybrid_dismiss_if_writer(tier);
+    }
+}
+
+CoMutex *hybrid_links_lock(HybridStack *s)
+{
+    return &s->links_lock;
+}
+
 void hybrid_links_renewed(HybridStack *s, bool writing)
 {
     s->writer_loose = false;
@@ -84,7 +98,7 @@ static int coroutine_fn GRAPH_RDLOCK co_loosen_writer(HybridStack *s)
 {
     int ret;
 
-    QEMU_LOCK_GUARD(&s->home.links_lock);
+    QEMU_LOCK_GUARD(&s->links_lock);
     WITH_QEMU_LOCK_GUARD(&s->lock) {
         if (!s->writer || s->writer_loose) {
             return 0;
@@ -112,14 +126,13 @@ int coroutine_fn hybrid_co_barrier(HybridStack *s, HybridSpan span)
         return 0;
     }
     WITH_QEMU_LOCK_GUARD(&s->lock) {
-        HybridStore *store = &writer->store;
+        uint64_t *guest_ticket = &s->guest_tickets[writer->level];
 
-        if (writer->state != HYBRID_TIER_STATE_FAILED) {
+        if (!hybrid_tier_has_failed(writer)) {
             return ret;
         }
         /* On its disk, what was written back is still dirty, and would win. */
-        store->guest_ticket = MAX(store->guest_ticket,
-                                  store->slots.cleaned_ticket);
+        *guest_ticket = MAX(*guest_ticket, writer->store.slots.cleaned_ticket);
     }
     return co_loosen_writer(s);
 }
@@ -131,7 +144,7 @@ int coroutine_fn hybrid_co_arm_writer(HybridStack *s)
     if (qatomic_read(&s->writer_armed)) {
         return 0;
     }
-    QEMU_LOCK_GUARD(&s->home.links_lock);
+    QEMU_LOCK_GUARD(&s->links_lock);
     WITH_QEMU_LOCK_GUARD(&s->lock) {
         if (s->writer_armed || !hybrid_tier_is_active(s->writer)) {
             return s->writer_armed ? 0 : -EIO;
@@ -150,7 +163,7 @@ int coroutine_fn hybrid_co_disarm_writer(HybridStack *s)
     HybridTier *writer;
     int ret;
 
-    QEMU_LOCK_GUARD(&s->home.links_lock);
+    QEMU_LOCK_GUARD(&s->links_lock);
     WITH_QEMU_LOCK_GUARD(&s->lock) {
         writer = s->writer;
         if (hybrid_tier_dirty(writer)) {

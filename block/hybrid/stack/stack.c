@@ -8,14 +8,14 @@
 #include "block/hybrid/stack/epochs.h"
 #include "block/hybrid/stack/readaround.h"
 
-HybridStack *hybrid_stack_new(BlockDriverState *bs,
+HybridStack *hybrid_stack_new(BlockDriverState *bs, BdrvChild **tier_children,
                               const HybridSharedOptions *options)
 {
     HybridStack *s = g_new0(HybridStack, 1);
 
     s->bs = bs;
-    s->board.bs = bs;
     qemu_mutex_init(&s->lock);
+    qemu_co_mutex_init(&s->links_lock);
     qemu_co_mutex_init(&s->write_back_lock);
     hybrid_epochs_forget(s);
     QTAILQ_INIT(&s->locks);
@@ -24,12 +24,12 @@ HybridStack *hybrid_stack_new(BlockDriverState *bs,
     s->job_states = g_hash_table_new_full(NULL, NULL, NULL, g_free);
     s->policy = hybrid_policy_new(hybrid_slot_must_stay, s);
     s->buffer = hybrid_buffer_new();
-    s->base = hybrid_base_new(bs, &s->tiers[HYBRID_LEVEL_FAST].child, options);
+    s->base = hybrid_base_new(bs, &tier_children[HYBRID_LEVEL_FAST], options);
     hybrid_turns_init(s);
     hybrid_store_init(&s->home, &s->lock, &bs->file, NULL);
     for (unsigned level = 0; level < HYBRID_LEVELS; level++) {
-        hybrid_tier_init(&s->tiers[level], level, &s->home, s->policy,
-                         hybrid_on_tier_failure, s);
+        hybrid_tier_init(&s->tiers[level], level, &tier_children[level],
+                         &s->home, s->policy, hybrid_on_tier_failure, s);
     }
     return s;
 }
@@ -65,6 +65,16 @@ void hybrid_stack_free(HybridStack *s)
     g_free(s);
 }
 
+HybridStack *hybrid_stack_of(const HybridTier *tier)
+{
+    return stack_of(tier);
+}
+
+BlockDriverState *hybrid_stack_node(HybridStack *s)
+{
+    return s->bs;
+}
+
 HybridStore *hybrid_stack_home(HybridStack *s)
 {
     return &s->home;
@@ -90,7 +100,7 @@ void hybrid_stack_tune(HybridStack *s, const HybridTuning *tuning)
 
 void hybrid_stack_set_mode(HybridStack *s, HybridMode mode)
 {
-    qatomic_set(&s->board.mode, mode);
+    qatomic_set(&s->demand.mode, mode);
     if (mode < HYBRID_MODE_WRITING) {
         s->writer_armed = false;
         s->want_complete = false;
@@ -102,6 +112,7 @@ void hybrid_stack_set_mode(HybridStack *s, HybridMode mode)
 void hybrid_stack_take_tier(HybridStack *s, HybridTier *tier)
 {
     hybrid_tier_activate(tier);
+    s->guest_tickets[tier->level] = 0;
     if (tier == hybrid_archive(s)) {
         hybrid_archive_load(s);
     }
@@ -173,6 +184,7 @@ void hybrid_stack_unload(HybridStack *s)
     s->has_fast_tier = false;
     s->pin_tier = NULL;
     s->passes[HYBRID_HOME] = (HybridPass) { 0 };
+    s->guest_tickets[HYBRID_HOME] = 0;
     hybrid_epochs_forget(s);
     g_array_set_size(s->cleaning, 0);
     hybrid_base_doubt(s->base);
@@ -276,7 +288,7 @@ void hybrid_stack_describe(HybridStack *s, HybridStatus *status)
     status->manual_pinned_bytes = hybrid_bytes(s->pins.manual.blocks);
 
     status->home = g_new0(HybridHomeStatus, 1);
-    HYBRID_COPY_TRAFFIC(status->home, &s->home.io);
+    HYBRID_COPY_TRAFFIC(status->home, hybrid_store_traffic(&s->home));
     status->home->used_bytes = s->home.space.used_bytes;
     status->home->savepoints = s->home.log.savepoints;
     hybrid_base_describe(s->base, status, *s->home.super.backing_file);

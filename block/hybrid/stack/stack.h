@@ -60,9 +60,11 @@ typedef struct HybridTuning {
 } HybridTuning;
 
 /* These need no mutex.  The stack lends its parts; the mutex is home's. */
-HybridStack *hybrid_stack_new(BlockDriverState *bs,
+HybridStack *hybrid_stack_new(BlockDriverState *bs, BdrvChild **tier_children,
                               const HybridSharedOptions *options);
 void hybrid_stack_free(HybridStack *s);
+HybridStack *hybrid_stack_of(const HybridTier *tier);
+BlockDriverState *hybrid_stack_node(HybridStack *s);
 HybridStore *hybrid_stack_home(HybridStack *s);
 HybridTier *hybrid_stack_tiers(HybridStack *s);
 HybridBase *hybrid_stack_base(HybridStack *s);
@@ -146,7 +148,12 @@ void GRAPH_RDLOCK hybrid_check_base(HybridStack *s);
 /* The tier that takes the guest's writes, or NULL. */
 HybridTier *hybrid_writer(HybridStack *s);
 void GRAPH_RDLOCK hybrid_choose_writer(HybridStack *s);
-void hybrid_dismiss_if_writer(HybridTier *tier);
+
+/* Its map may not be durable, so no flush succeeds before it is rescued. */
+void hybrid_stack_doubt_tier(HybridStack *s, HybridTier *tier);
+
+/* Held from a change to the links in home's superblock until it is durable. */
+CoMutex *hybrid_links_lock(HybridStack *s);
 
 /* After that and a commit of home, for its next superblock. */
 void hybrid_let_point_count(HybridStack *s);
@@ -157,6 +164,9 @@ void hybrid_links_renewed(HybridStack *s, bool writing);
 /* Warming an empty tier up from the hottest blocks of the last writer */
 void hybrid_take_popular_set(HybridStack *s);
 void hybrid_leave_popular_set(HybridStack *s);
+
+/* Without the mutex: keeps home complete, or stops.  True while it is not. */
+bool hybrid_stack_hand_over(HybridStack *s, bool begin);
 
 /* Ends the jobs, which have stopped running; @save finishes what is cheap. */
 void coroutine_fn GRAPH_RDLOCK hybrid_co_end_jobs(HybridStack *s, bool save);
@@ -238,7 +248,6 @@ bool hybrid_control_promote(BlockDriverState *bs, int64_t offset,
 bool hybrid_control_demote(BlockDriverState *bs, int64_t offset, int64_t length,
                            Error **errp);
 bool hybrid_control_compact(BlockDriverState *bs, Error **errp);
-bool hybrid_control_hand_over(BlockDriverState *bs, bool begin);
 HybridMap *hybrid_control_map(BlockDriverState *bs, int64_t offset,
                               int64_t length, int64_t cells, Error **errp);
 

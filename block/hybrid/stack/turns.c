@@ -25,14 +25,14 @@ bool hybrid_pace_step_is_over(HybridStack *s, unsigned requests,
                               uint64_t bytes)
 {
     return bytes >= hybrid_pace_step_bytes(s) ||
-           hybrid_pace_ends(&s->board.pace, s->board.slow, requests);
+           hybrid_pace_ends(&s->outlook->pace, s->demand.slow, requests);
 }
 
 static void await_lull(HybridStack *s)
 {
     HybridTurns *turns = &s->turns;
 
-    turns->requests_at_arming = s->board.requests;
+    turns->requests_at_arming = s->demand.requests;
     timer_mod(turns->timer, hybrid_now_ms() + LULL_MS);
 }
 
@@ -42,8 +42,8 @@ static void check_for_lull(void *opaque)
     HybridTurns *turns = &s->turns;
 
     QEMU_LOCK_GUARD(&s->lock);
-    if (s->board.requests == turns->requests_at_arming) {
-        turns->requests_at_lull = s->board.requests;
+    if (s->demand.requests == turns->requests_at_arming) {
+        turns->requests_at_lull = s->demand.requests;
         qemu_co_enter_next(&turns->waiting, &s->lock);
     } else if (!qemu_co_queue_empty(&turns->waiting)) {
         await_lull(s);
@@ -53,9 +53,9 @@ static void check_for_lull(void *opaque)
 void coroutine_fn hybrid_co_await_turn(HybridStack *s)
 {
     QEMU_LOCK_GUARD(&s->lock);
-    if (s->board.requests != s->turns.requests_at_lull &&
-        s->board.in_slow_step && !s->board.drained &&
-        s->board.pace.work == HYBRID_WORK_SPARE) {
+    if (s->demand.requests != s->turns.requests_at_lull &&
+        s->outlook->in_slow_step && !s->outlook->drained &&
+        s->outlook->pace.work == HYBRID_WORK_SPARE) {
         if (!timer_pending(s->turns.timer)) {
             await_lull(s);
         }

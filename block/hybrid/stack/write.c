@@ -70,12 +70,12 @@ static void supersede_dirty(HybridStack *s, HybridSpan span)
 
     hybrid_tier_supersede(s->writer, span, HYBRID_SLOT_DIRTY);
     if (hybrid_tier_dirty(s->writer) != dirty) {
-        writer->home_ticket = s->home.log.ticket;
-        writer->guest_ticket = writer->log.ticket;
+        hybrid_store_follow_home(writer, s->home.log.ticket);
+        s->guest_tickets[s->writer->level] = writer->log.ticket;
     }
 }
 
-/* The caller holds the write lock on @span. */
+/* The caller holds the write lock on @span.  Returns with the mutex. */
 static int coroutine_fn GRAPH_RDLOCK
 co_write_around_tiers(HybridStack *s, HybridSpan span,
                       HybridHomeChange *change, void *opaque)
@@ -99,9 +99,9 @@ co_write_around_tiers(HybridStack *s, HybridSpan span,
         ret = change(s, span, opaque);
     }
 
-    QEMU_LOCK_GUARD(&s->lock);
-    s->board.slow.requests++;
-    s->home.guest_ticket = s->home.log.ticket;
+    qemu_mutex_lock(&s->lock);
+    s->demand.slow.requests++;
+    s->guest_tickets[HYBRID_HOME] = s->home.log.ticket;
     if (ret == 0 && hybrid_tier_dirty(s->writer)) {
         supersede_dirty(s, span);
     }
@@ -121,7 +121,6 @@ int coroutine_fn hybrid_co_change_home(HybridStack *s, HybridSpan span,
     hybrid_archive_note_use(s, span);
     qemu_mutex_unlock(&s->lock);
     ret = co_write_around_tiers(s, span, change, opaque);
-    qemu_mutex_lock(&s->lock);
     hybrid_unlock(s, &lock);
     return co_end_change(s, ret);
 }
@@ -141,7 +140,7 @@ static HybridWriteGain gain_of(HybridStack *s, HybridTier *tier)
     /* While home is being completed, no new work is made for the mover. */
     if (tier != s->writer || s->writer_leaves ||
         ((s->want_complete || s->handing_over) &&
-         !s->board.error)) {
+         !s->outlook->failing.error)) {
         return HYBRID_GAIN_NONE;
     }
     return hybrid_write_back_is_behind(s) ? HYBRID_GAIN_LITTLE :
@@ -300,9 +299,9 @@ co_write_window(HybridStack *s, HybridIo io)
     }
     if (ret == 0 && rest.count) {
         ret = co_write_around_tiers(s, rest, co_write_home, &req);
+    } else {
+        qemu_mutex_lock(&s->lock);
     }
-
-    qemu_mutex_lock(&s->lock);
     hybrid_unlock(s, &req.lock);
     if (ret == 0 && req.data && rest.count) {
         hybrid_buffer_keep_edges(s, io, req.data);
@@ -394,8 +393,6 @@ static int coroutine_fn GRAPH_RDLOCK co_clear(HybridStack *s, Clearing *c)
     co_begin_change(s, &lock, span);
     qemu_mutex_unlock(&s->lock);
     ret = co_write_around_tiers(s, span, co_clear_home, c);
-
-    qemu_mutex_lock(&s->lock);
     if (ret == 0 && c->release) {
         HYBRID_FOREACH_FAST(tier, s) {
             hybrid_slots_foreach(&tier->store.slots, span, give_back_version,
@@ -459,8 +456,8 @@ int coroutine_fn hybrid_co_zero(HybridStack *s, uint64_t offset,
 static int coroutine_fn GRAPH_RDLOCK co_commit_writes(HybridStack *s)
 {
     HybridTier *writer = s->writer;
-    uint64_t writer_ticket = writer ? writer->store.guest_ticket : 0;
-    uint64_t home_ticket = s->home.guest_ticket;
+    uint64_t writer_ticket = writer ? s->guest_tickets[writer->level] : 0;
+    uint64_t home_ticket = s->guest_tickets[HYBRID_HOME];
     int ret;
 
     qemu_mutex_unlock(&s->lock);
@@ -472,15 +469,18 @@ static int coroutine_fn GRAPH_RDLOCK co_commit_writes(HybridStack *s)
     }
 
     qemu_mutex_lock(&s->lock);
-    if (s->home.to_punch->len || (writer && writer->store.to_punch->len)) {
+    if (hybrid_store_to_punch(&s->home) ||
+        (writer && hybrid_store_to_punch(&writer->store))) {
         hybrid_want(s, HYBRID_WANT_ALL);
     }
     return ret;
 }
 
-static bool note_writes_to(HybridStore *store)
+static bool note_writes_to(HybridStack *s, unsigned index)
 {
-    return store->guest_ticket <= store->log.durable_ticket ||
+    HybridStore *store = hybrid_store_at(s, index);
+
+    return s->guest_tickets[index] <= store->log.durable_ticket ||
            hybrid_store_note(store);
 }
 
@@ -488,8 +488,8 @@ int coroutine_fn hybrid_co_note_writes(HybridStack *s)
 {
     QEMU_LOCK_GUARD(&s->lock);
     if (!s->home.log.notes ||
-        (note_writes_to(&s->home) &&
-         (!s->writer || note_writes_to(&s->writer->store)))) {
+        (note_writes_to(s, HYBRID_HOME) &&
+         (!s->writer || note_writes_to(s, s->writer->level)))) {
         return 0;
     }
     return co_commit_writes(s);

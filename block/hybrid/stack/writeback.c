@@ -20,9 +20,6 @@
 /* Home commits after this many blocks, or a sixteenth of the tier. */
 #define MAX_UNCOMMITTED 8192
 
-/* After this many in one extent, the tier is given a rest. */
-#define MAX_READ_ERRORS 16
-
 /* Writes that are made without asking whether the guest wants the disk */
 #define MAX_RUNS        8
 
@@ -55,25 +52,11 @@ static void pick(Picked *p, uint64_t block, uint32_t index)
 static bool bridge(Picked *p, HybridSpan gap)
 {
     const HybridSlots *map = &p->tier->store.slots;
-    uint64_t end = gap.block + gap.count;
-    HybridRun run;
-
-    if (gap.count > HYBRID_MAX_BRIDGE ||
-        !hybrid_journal_is_empty(journal_of(stack_of(p->tier)))) {
+    
+    if (!hybrid_can_bridge(stack_of(p->tier), gap)) {
         return false;
     }
-    run = hybrid_extents_lookup(&stack_of(p->tier)->home.extents, gap.block - 1,
-                                gap.count + 2);
-    if (run.kind != HYBRID_RUN_DATA || run.count < gap.count + 2) {
-        return false;
-    }
-    for (uint64_t block = gap.block; block < end; block++) {
-        if (map->slot[hybrid_slots_find(map, block)].state !=
-            HYBRID_SLOT_CLEAN) {
-            return false;
-        }
-    }
-    for (uint64_t block = gap.block; block < end; block++) {
+    for (uint64_t block = gap.block; block < gap.block + gap.count; block++) {
         pick(p, block, hybrid_slots_find(map, block));
     }
     return true;
@@ -133,7 +116,7 @@ static bool pick_next(Picked *p)
     end = MIN(p->end, p->first_block + HYBRID_EXTENT_BLOCKS);
     if (hybrid_slots_dirty_in_extent(map, index)) {
         memset(p->slot, 0, sizeof(p->slot));
-        pick_runs(p, end, s->board.pace.brief ? 1 : MAX_RUNS);
+        pick_runs(p, end, s->outlook->pace.brief ? 1 : MAX_RUNS);
     } else {
         *p->cursor = end;
     }
@@ -146,41 +129,14 @@ static void unpick(Picked *p, unsigned i)
     p->slot[i] = 0;
 }
 
-static int coroutine_fn GRAPH_RDLOCK
-co_read_run(Picked *p, unsigned first, unsigned count)
+static void verify(Picked *p, unsigned i, int error)
 {
-    int ret = hybrid_store_co_read_buf(&p->tier->store,
-                                       hybrid_bytes(p->slot[first]),
-                                       hybrid_bytes(count),
-                                       p->data + hybrid_bytes(first),
-                                       BLKDBG_COW_READ);
-
-    if (ret < 0) {
-        hybrid_tier_fail(p->tier, ret, "read");
-    }
-    return ret;
-}
-
-/* A bad sector must not keep its neighbours on a tier that is failing. */
-static void coroutine_fn GRAPH_RDLOCK
-co_read_singly(Picked *p, unsigned first, unsigned end, unsigned *errors)
-{
-    for (unsigned i = first; i < end; i++) {
-        int ret = *errors < MAX_READ_ERRORS ? co_read_run(p, i, 1) : -EIO;
-
-        if (ret < 0) {
-            QEMU_LOCK_GUARD(p->tier->store.lock);
-            unpick(p, i);
-            p->read_error = ret;
-            ++*errors;
-        }
-    }
-}
-
-static void verify(Picked *p, unsigned i)
-{
-    if (p->slot[i] && hybrid_checksum(p->data + hybrid_bytes(i),
-                                      HYBRID_BLOCK_SIZE) != p->checksum[i]) {
+    if (error) {
+        QEMU_LOCK_GUARD(p->tier->store.lock);
+        unpick(p, i);
+        p->read_error = error;
+    } else if (hybrid_checksum(p->data + hybrid_bytes(i), HYBRID_BLOCK_SIZE) !=
+               p->checksum[i]) {
         QEMU_LOCK_GUARD(p->tier->store.lock);
 
         /* Without the mark, the slot may have been reused meanwhile. */
@@ -194,7 +150,8 @@ static void verify(Picked *p, unsigned i)
 
 static void coroutine_fn GRAPH_RDLOCK co_read_picked(Picked *p)
 {
-    unsigned errors = 0;
+    QEMU_UNINITIALIZED int errors[HYBRID_EXTENT_BLOCKS];
+    unsigned failures = 0;
 
     for (unsigned first = 0, end; first < HYBRID_EXTENT_BLOCKS; first = end) {
         end = first + 1;
@@ -206,11 +163,12 @@ static void coroutine_fn GRAPH_RDLOCK co_read_picked(Picked *p)
             end++;
         }
         hybrid_co_await_turn(stack_of(p->tier));
-        if (errors || co_read_run(p, first, end - first) < 0) {
-            co_read_singly(p, first, end, &errors);
-        }
+        hybrid_tier_co_read_each(p->tier,
+                                 (HybridSpan) { p->slot[first], end - first },
+                                 p->data + hybrid_bytes(first), errors + first,
+                                 &failures);
         for (unsigned i = first; i < end; i++) {
-            verify(p, i);
+            verify(p, i, errors[i]);
         }
     }
 }
@@ -294,10 +252,10 @@ int coroutine_fn hybrid_co_mark_clean(HybridTier *tier)
             continue;
         }
         hybrid_slots_set_state(map, slot, HYBRID_SLOT_CLEAN);
-        if (tier->state == HYBRID_TIER_STATE_FAILED) {
+        if (hybrid_tier_has_failed(tier)) {
             hybrid_slots_remove(map, slot, false);
         }
-        tier->counts.written_back_blocks++;
+        hybrid_tier_count(tier, HYBRID_COUNT_WRITTEN_BACK_BLOCKS, 1);
         hybrid_tier_reconsider(tier);
     }
     g_array_set_size(cleaning, 0);
@@ -329,7 +287,7 @@ static int64_t coroutine_fn GRAPH_RDLOCK co_step(Picked *p)
     }
     WITH_QEMU_LOCK_GUARD(&s->lock) {
         /* After an error, only a step that commits may end the pauses. */
-        batch = s->board.error ? 0 : MIN(MAX_UNCOMMITTED,
+        batch = s->outlook->failing.error ? 0 : MIN(MAX_UNCOMMITTED,
                                          hybrid_tier_capacity(p->tier) / 16);
     }
     if (ret < 0 || !in_pass || s->cleaning->len >= batch) {

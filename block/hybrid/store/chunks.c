@@ -6,6 +6,11 @@
 #include "qemu/osdep.h"
 #include "block/hybrid/store/private.h"
 
+HybridCache *hybrid_store_chunk_cache(const HybridStore *store)
+{
+    return store->own->chunks;
+}
+
 int coroutine_fn hybrid_co_load_chunk(HybridStore *store,
                                       const HybridChunk *chunk, uint8_t *data)
 {
@@ -33,14 +38,14 @@ int coroutine_fn
 hybrid_store_co_read_chunk(HybridStore *store, const HybridChunk *chunk,
                            HybridIo io, bool may_keep)
 {
-    const HybridCached *cached = hybrid_cache_enter(store->chunks,
+    const HybridCached *cached = hybrid_cache_enter(store->own->chunks,
                                                     chunk->offset);
     g_autofree uint8_t *data = NULL;
     int ret;
 
     if (cached) {
         copy_out(g_bytes_get_data(cached->data, NULL), io);
-        hybrid_cache_leave(store->chunks);
+        hybrid_cache_leave(store->own->chunks);
         return 0;
     }
     data = g_malloc(HYBRID_CHUNK_SIZE);
@@ -50,7 +55,7 @@ hybrid_store_co_read_chunk(HybridStore *store, const HybridChunk *chunk,
     }
     copy_out(data, io);
     if (may_keep && io.bytes < HYBRID_CHUNK_SIZE) {
-        hybrid_cache_put(store->chunks, (HybridCached) {
+        hybrid_cache_put(store->own->chunks, (HybridCached) {
             chunk->offset,
             g_bytes_new_take(g_steal_pointer(&data), HYBRID_CHUNK_SIZE)
         });
@@ -84,7 +89,7 @@ hybrid_co_store_chunk(HybridStore *store, uint64_t block, uint16_t blocks,
             return ret < 0 ? ret : -ENOSPC;
         }
     }
-    hybrid_cache_put(store->chunks, (HybridCached) { chunk.offset });
+    hybrid_cache_put(store->own->chunks, (HybridCached) { chunk.offset });
     ret = hybrid_store_co_write_buf(store, chunk.offset, size, packed,
                                     BLKDBG_WRITE_COMPRESSED);
 

@@ -20,7 +20,7 @@
 
 static bool GRAPH_RDLOCK needs_lease(const HybridStore *store)
 {
-    BlockDriverState *bs = hybrid_protocol(hybrid_store_child(store)->bs);
+    BlockDriverState *bs = hybrid_protocol(child_of(store)->bs);
     struct stat st;
 
     return !store->home &&
@@ -41,7 +41,7 @@ static int coroutine_fn GRAPH_RDLOCK co_renew_lease(HybridStore *store)
 {
     int64_t now = qemu_clock_get_ns(QEMU_CLOCK_REALTIME);
     QEMU_AUTO_VFREE uint8_t *area =
-        qemu_blockalign(hybrid_store_child(store)->bs, HYBRID_SUPER_AREA);
+        qemu_blockalign(child_of(store)->bs, HYBRID_SUPER_AREA);
     g_autofree HybridSuper *found = g_new(HybridSuper, 1);
     unsigned replicas;
     int ret = store->own->fenced ? -EBUSY :
@@ -110,18 +110,18 @@ int coroutine_fn hybrid_store_co_take_over(HybridStore *store)
     int ret;
 
     if (!needs_lease(store) || !(store->super.flags & HYBRID_STORE_OPEN) ||
-        store->own->has_synced || store->damage) {
+        store->own->has_synced || store->own->damage.problem) {
         return 0;
     }
 
     /* What opening has made of the links must not reach the disk yet. */
     again = g_new0(HybridStore, 1);
-    hybrid_store_init(again, store->lock, store->child, NULL);
+    hybrid_store_init(again, store->lock, store->own->child, NULL);
     ret = co_load_again(store, again);
     if (ret == 0) {
-        again->resume = store->resume;
+        again->own->resume = store->own->resume;
         ret = hybrid_store_co_write_super(again);
-        again->resume = NULL;
+        again->own->resume = NULL;
 
         /* It is one file: a sync that failed there has failed here. */
         store->own->sync_error = store->own->sync_error ?:

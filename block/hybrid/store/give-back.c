@@ -35,7 +35,7 @@ static void set_gate(HybridStore *store, HybridSpan masters)
 static void coroutine_fn GRAPH_RDLOCK
 co_shorten(HybridStore *store, bool always)
 {
-    BdrvChild *child = hybrid_store_child(store);
+    BdrvChild *child = child_of(store);
     struct stat st;
     uint64_t end;
 
@@ -56,7 +56,7 @@ co_shorten(HybridStore *store, bool always)
 /* All of this is only advice to the host, so errors change nothing. */
 void coroutine_fn hybrid_store_co_give_back(HybridStore *store, bool all)
 {
-    BdrvChild *child = hybrid_store_child(store);
+    BdrvChild *child = child_of(store);
     HybridSpace *space = &store->space;
     HybridSpan masters = { 0 };
     int64_t length;

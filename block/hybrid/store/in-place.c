@@ -32,7 +32,7 @@ static int coroutine_fn GRAPH_RDLOCK
 co_write_vouched(WriteTask *t, uint32_t *checksums)
 {
     QEMU_AUTO_VFREE uint8_t *copy =
-        qemu_blockalign(hybrid_store_child(t->store)->bs, t->io.bytes);
+        qemu_blockalign(child_of(t->store)->bs, t->io.bytes);
 
     qemu_iovec_to_buf(t->io.qiov, t->io.qiov_offset, copy, t->io.bytes);
     for (uint64_t i = 0; i < t->span.count; i++) {
@@ -218,12 +218,12 @@ int coroutine_fn hybrid_home_co_append(HybridStore *store, const uint8_t *data,
     return ret;
 }
 
-/* On a full file system, no commit could fold it, or give the point up. */
+/* On a full file system, no commit could fold it. */
 void hybrid_fit_journal_to_host(HybridStore *home)
 {
     HybridJournal *journal = &home->extents.journal;
     int64_t bytes = hybrid_has_epochs(home) ?
-                    hybrid_host_free_bytes(hybrid_store_child(home)->bs) : -1;
+                    hybrid_host_free_bytes(child_of(home)->bs) : -1;
     int64_t spare = bytes / HYBRID_EXTENT_SIZE - HOST_MARGIN;
 
     QEMU_LOCK_GUARD(home->lock);
@@ -267,8 +267,8 @@ co_punch_in_place(HybridStore *store, HybridSpan span)
                 return ret;
             }
             /* If the host cannot do it, the blocks merely stay allocated. */
-            BLKDBG_CO_EVENT(hybrid_store_child(store), BLKDBG_CLUSTER_FREE);
-            bdrv_co_pwrite_zeroes(hybrid_store_child(store),
+            BLKDBG_CO_EVENT(child_of(store), BLKDBG_CLUSTER_FREE);
+            bdrv_co_pwrite_zeroes(child_of(store),
                                   hybrid_bytes(run.host_block),
                                   hybrid_bytes(run.count),
                                   BDRV_REQ_MAY_UNMAP | BDRV_REQ_NO_FALLBACK);
@@ -288,7 +288,7 @@ int coroutine_fn hybrid_home_co_clear(HybridStore *store, HybridSpan span,
     int ret = 0;
 
     if (release && kind == HYBRID_RUN_ZERO &&
-        hybrid_store_child(store)->bs->open_flags & BDRV_O_UNMAP) {
+        child_of(store)->bs->open_flags & BDRV_O_UNMAP) {
         ret = co_punch_in_place(store, (HybridSpan) {
             span.block, head_end - span.block
         });

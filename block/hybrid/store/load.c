@@ -24,10 +24,9 @@ void hybrid_store_init(HybridStore *store, QemuMutex *lock, BdrvChild **child,
 {
     memset(store, 0, sizeof(*store));
     store->lock = lock;
-    store->child = child;
     store->home = home;
     store->own = g_new0(StoreState, 1);
-    qemu_co_mutex_init(&store->links_lock);
+    store->own->child = child;
     qemu_co_mutex_init(&store->own->commit_lock);
     qemu_co_mutex_init(&store->own->fence_lock);
     qemu_co_mutex_init(&store->own->punch_lock);
@@ -40,12 +39,34 @@ void hybrid_store_destroy(HybridStore *store)
     g_free(store->own);
 }
 
+BdrvChild *hybrid_store_child(const HybridStore *store)
+{
+    return *store->own->child;
+}
+
+const char *hybrid_store_name(const HybridStore *store)
+{
+    return child_of(store)->bs->filename;
+}
+
+HybridCounters *hybrid_store_traffic(const HybridStore *store)
+{
+    return &store->own->io;
+}
+
 uint64_t hybrid_random(void)
 {
     uint64_t value;
 
     qcrypto_random_bytes(&value, sizeof(value), &error_fatal);
     return value;
+}
+
+void hybrid_link_disown(HybridLink *link)
+{
+    link->token = hybrid_random();
+    link->next_token = link->token;
+    link->epoch++;
 }
 
 void hybrid_super_init(HybridSuper *super, const uint8_t *image_id,
@@ -83,7 +104,7 @@ void hybrid_super_format(const HybridSuper *super, uint8_t *area)
 int coroutine_fn hybrid_store_co_read_super(HybridStore *store, Error **errp)
 {
     QEMU_AUTO_VFREE uint8_t *area =
-        qemu_blockalign(hybrid_store_child(store)->bs, HYBRID_SUPER_AREA);
+        qemu_blockalign(child_of(store)->bs, HYBRID_SUPER_AREA);
     g_autofree char *unknown = NULL;
     const char *problem;
     unsigned replicas;
@@ -113,7 +134,7 @@ int coroutine_fn hybrid_store_co_read_super(HybridStore *store, Error **errp)
 
 char *hybrid_store_path(HybridStore *store)
 {
-    BlockDriverState *bs = child_bs(hybrid_store_child(store));
+    BlockDriverState *bs = child_bs(child_of(store));
     char *path = NULL;
 
     WITH_QEMU_LOCK_GUARD(store->lock) {
@@ -195,7 +216,7 @@ static int64_t coroutine_fn GRAPH_RDLOCK co_refresh_length(BlockDriverState *bs)
 
 int64_t coroutine_fn hybrid_store_co_length(HybridStore *store)
 {
-    BlockDriverState *bs = hybrid_store_child(store)->bs;
+    BlockDriverState *bs = child_of(store)->bs;
 
     /* QEMU remembers each node's length, and reads zeroes beyond it. */
     if (bs->force_share || bs->open_flags & BDRV_O_INACTIVE) {
@@ -244,7 +265,7 @@ co_replay(HybridStore *store, HybridReplay *replay, int64_t *length,
           const char **problem)
 {
     QEMU_AUTO_VFREE uint8_t *buf =
-        qemu_blockalign(hybrid_store_child(store)->bs,
+        qemu_blockalign(child_of(store)->bs,
                         hybrid_master_size(&store->space));
     HybridPlace place;
     int ret;
@@ -288,8 +309,8 @@ static const char *claim_map(HybridStore *store, HybridReplay *replay,
         return "slots lie far beyond the end of the file";
     }
     if (replay->salvage) {
-        store->lost_records = replay->damaged;
-        return hybrid_salvage_map(replay, length, &store->lost);
+        store->own->damage.lost_records = replay->damaged;
+        return hybrid_salvage_map(replay, length, &store->own->damage.lost);
     }
     return hybrid_store_has_slots(store) ?
            hybrid_slots_index(&store->slots) :
@@ -302,16 +323,14 @@ static bool GRAPH_RDLOCK start_empty(HybridStore *store, uint64_t length)
     uint64_t limit = super->self.present ? super->self.capacity : UINT64_MAX;
 
     store->own->fixed_length =
-        hybrid_has_fixed_length(hybrid_store_child(store)->bs) ? length : 0;
-    store->loaded = true;
-    store->guest_ticket = 0;
-    store->home_ticket = 0;
-    store->damage = NULL;
-    store->lost_records = false;
+        hybrid_has_fixed_length(child_of(store)->bs) ? length : 0;
+    store->own->loaded = true;
+    store->own->home_ticket = 0;
+    store->own->damage = (HybridDamage) { 0 };
     store->own->tried_generation = 0;
     store->own->has_synced = false;
     store->own->sealed_home_ticket = 0;
-    store->to_punch = g_array_new(false, false, sizeof(HybridPlace));
+    store->own->to_punch = g_array_new(false, false, sizeof(HybridPlace));
     hybrid_space_init(&store->space, super->master_bits, limit);
     if (hybrid_store_has_slots(store)) {
         hybrid_log_init(&store->log, super, &store->space, &hybrid_slots_ops,
@@ -324,7 +343,7 @@ static bool GRAPH_RDLOCK start_empty(HybridStore *store, uint64_t length)
     hybrid_extents_init(&store->extents, &store->log);
     store->extents.journal.is_allowed = !store->home &&
                                         !hybrid_super_is_sealed(super);
-    store->chunks = hybrid_cache_new(hybrid_super_is_sealed(super) ?
+    store->own->chunks = hybrid_cache_new(hybrid_super_is_sealed(super) ?
                                      CACHED_PIECES : CACHED_CHUNKS);
     return true;
 }
@@ -349,7 +368,7 @@ co_load(HybridStore *store, HybridLoadMode mode, const GByteArray *notes,
         if (ret == 0 && !problem) {
             problem = claim_map(store, &replay, length);
         }
-        store->damage = replay.damage;
+        store->own->damage.problem = replay.damage;
 
         /* A rejected commit must be overwritten before it can come true. */
         store->log.changes += replay.has_leftovers;
@@ -424,15 +443,20 @@ hybrid_store_co_load(HybridStore *store, HybridLoadMode mode, Error **errp)
 
 void hybrid_store_unload(HybridStore *store)
 {
-    if (store->loaded) {
+    if (store->own->loaded) {
         hybrid_slots_destroy(&store->slots);
         store->slots.end = 0;
-        hybrid_rangemap_clear(&store->lost);
+        hybrid_rangemap_clear(&store->own->damage.lost);
         hybrid_extents_destroy(&store->extents);
         hybrid_log_destroy(&store->log);
         hybrid_space_destroy(&store->space);
-        g_clear_pointer(&store->to_punch, g_array_unref);
-        g_clear_pointer(&store->chunks, hybrid_cache_free);
-        store->loaded = false;
+        g_clear_pointer(&store->own->to_punch, g_array_unref);
+        g_clear_pointer(&store->own->chunks, hybrid_cache_free);
+        store->own->loaded = false;
     }
+}
+
+bool hybrid_store_is_loaded(const HybridStore *store)
+{
+    return store->own->loaded;
 }

@@ -19,7 +19,7 @@ static int coroutine_fn GRAPH_RDLOCK
 co_back_with_space(HybridStore *store, uint64_t offset, uint64_t bytes,
                    PreallocMode mode)
 {
-    BdrvChild *child = hybrid_store_child(store);
+    BdrvChild *child = child_of(store);
     size_t piece = HYBRID_EXTENT_SIZE;
     QEMU_AUTO_VFREE uint8_t *zeroes = NULL;
     int ret = 0;

@@ -9,7 +9,18 @@
 #include "block/hybrid/store/store.h"
 
 typedef struct StoreState {
+    BdrvChild **child;      /* constant; reopening may replace the child */
+    HybridCounters io;
+
+    /* Constant while it is loaded; either may be NULL */
+    HybridResume *resume;   /* at home, and for its tiers too */
+    HybridCache *chunks;
+
     /* Guarded by the store's lock */
+    bool loaded;
+    HybridDamage damage;
+    uint64_t home_ticket;   /* home's commit that the open one must follow */
+    GArray *to_punch;       /* HybridPlace: free once given back to the host */
     char *path;             /* where the file was last seen; NULL if nowhere */
     uint64_t fixed_length;  /* at loading; 0 if the file can grow */
 
@@ -32,6 +43,16 @@ typedef struct StoreState {
     HybridSpan gate;
     bool gated;
 } StoreState;
+
+static inline BdrvChild *child_of(const HybridStore *store)
+{
+    return *store->own->child;
+}
+
+static inline HybridResume *resume_of(const HybridStore *store)
+{
+    return (store->home ? store->home : store)->own->resume;
+}
 
 /* Looks for another writer, if that is long ago. */
 int coroutine_fn GRAPH_RDLOCK hybrid_store_co_check_lease(HybridStore *store);

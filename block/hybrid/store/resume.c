@@ -155,20 +155,21 @@ static void set_in_order(uint64_t *field, uint64_t value)
     barrier();
 }
 
-bool hybrid_resume_begin(HybridResume *resume, const HybridStore *home,
-                         bool discard, Error **errp)
+bool hybrid_resume_begin(HybridResume *resume, HybridStore *home, bool discard,
+                         Error **errp)
 {
     struct stat st = { 0 };
     char boot_id[BOOT_ID_SIZE];
     const char *problem;
     Contents *c;
 
+    home->own->resume = resume;
     if (!resume) {
         return true;
     }
     c = resume->contents;
     read_boot_id(boot_id);
-    hybrid_host_stat(hybrid_store_child(home)->bs, &st);
+    hybrid_host_stat(child_of(home)->bs, &st);
     problem = discard ? "the image is being salvaged" :
                         obstacle(c, &home->super, st.st_ino, boot_id);
     if (problem && resume->required) {
@@ -222,7 +223,7 @@ bool hybrid_resume_note_base(HybridResume *resume, GBytes *outline,
 
 bool hybrid_resume_collect(HybridStore *store, GByteArray *notes, Error **errp)
 {
-    const HybridResume *resume = store->resume;
+    const HybridResume *resume = resume_of(store);
 
     if (resume &&
         !hybrid_pads_collect(store->home ? &resume->contents->writer :
@@ -271,8 +272,8 @@ void hybrid_resume_keep(HybridResume *resume, HybridStore *home,
 
 void hybrid_resume_note_super(HybridStore *store, uint64_t generation)
 {
-    if (store->resume && !store->home) {
-        Contents *c = store->resume->contents;
+    if (resume_of(store) && !store->home) {
+        Contents *c = resume_of(store)->contents;
 
         set_in_order(&c->durable_generation, store->super.generation);
         set_in_order(&c->tried_generation, generation);

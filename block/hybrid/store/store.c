@@ -19,10 +19,10 @@
 int coroutine_fn
 hybrid_store_co_read(HybridStore *store, HybridIo io, BlkdebugEvent event)
 {
-    stat64_add(&store->io.reads, 1);
-    stat64_add(&store->io.read_bytes, io.bytes);
-    BLKDBG_CO_EVENT(hybrid_store_child(store), event);
-    return bdrv_co_preadv_part(hybrid_store_child(store), io.offset, io.bytes,
+    stat64_add(&store->own->io.reads, 1);
+    stat64_add(&store->own->io.read_bytes, io.bytes);
+    BLKDBG_CO_EVENT(child_of(store), event);
+    return bdrv_co_preadv_part(child_of(store), io.offset, io.bytes,
                                io.qiov, io.qiov_offset, 0);
 }
 
@@ -43,10 +43,10 @@ hybrid_store_co_write(HybridStore *store, HybridIo io, BlkdebugEvent event)
     if (unlikely(qatomic_read(&store->own->gated))) {
         hybrid_store_co_pass_gate(store, io);
     }
-    stat64_add(&store->io.writes, 1);
-    stat64_add(&store->io.written_bytes, io.bytes);
-    BLKDBG_CO_EVENT(hybrid_store_child(store), event);
-    ret = bdrv_co_pwritev_part(hybrid_store_child(store), io.offset, io.bytes,
+    stat64_add(&store->own->io.writes, 1);
+    stat64_add(&store->own->io.written_bytes, io.bytes);
+    BLKDBG_CO_EVENT(child_of(store), event);
+    ret = bdrv_co_pwritev_part(child_of(store), io.offset, io.bytes,
                                io.qiov, io.qiov_offset, 0);
 
     /* A tier that meets a quota, or the largest file there is, is just full. */
@@ -79,11 +79,11 @@ static int coroutine_fn GRAPH_RDLOCK co_sync(HybridStore *store)
         return -EBUSY;
     }
     if (!store->own->sync_error) {
-        stat64_add(&store->io.syncs, 1);
-        store->own->sync_error = bdrv_co_flush(hybrid_store_child(store)->bs);
+        stat64_add(&store->own->io.syncs, 1);
+        store->own->sync_error = bdrv_co_flush(child_of(store)->bs);
         store->own->has_synced |= !store->own->sync_error;
         if (store->own->sync_error) {
-            hybrid_resume_spoil(store->resume);
+            hybrid_resume_spoil(resume_of(store));
             error_report("Could not sync '%s': %s; the host may have dropped "
                          "writes to it, so no later sync of it will count",
                          hybrid_store_name(store),
@@ -98,7 +98,7 @@ static int coroutine_fn GRAPH_RDLOCK co_put_super(HybridStore *store)
 {
     g_autofree HybridSuper *super = g_new(HybridSuper, 1);
     QEMU_AUTO_VFREE uint8_t *buf =
-        qemu_blockalign(hybrid_store_child(store)->bs, HYBRID_SUPER_SIZE);
+        qemu_blockalign(child_of(store)->bs, HYBRID_SUPER_SIZE);
     size_t size;
 
     /* With the next generation tried, a newcomer's would pass for ours. */
@@ -206,7 +206,7 @@ static void finish_commit(HybridStore *store)
         HybridPlace place = g_array_index(freed, HybridPlace, i);
 
         if (place.punch) {
-            g_array_append_val(store->to_punch, place);
+            g_array_append_val(store->own->to_punch, place);
         } else if (place.bytes == hybrid_master_size(&store->space)) {
             hybrid_space_free_master(&store->space, place.offset / place.bytes);
         } else {
@@ -225,7 +225,7 @@ static bool carries_super(const HybridStore *store)
     unsigned per_master = hybrid_log_master_frames(log);
 
     return log->savepoint == HYBRID_SAVEPOINT_DURABLE ||
-           (store->own->has_synced && !store->damage &&
+           (store->own->has_synced && !store->own->damage.problem &&
             log->end / per_master > store->super.log_durable / per_master);
 }
 
@@ -288,7 +288,7 @@ bool hybrid_store_is_ahead_of_home(const HybridStore *store)
 static bool note_home_first(HybridStore *store)
 {
     return !store->home ||
-           store->home_ticket <= store->home->log.durable_ticket ||
+           store->own->home_ticket <= store->home->log.durable_ticket ||
            hybrid_notes_take(&store->home->log);
 }
 
@@ -311,7 +311,7 @@ static int coroutine_fn GRAPH_RDLOCK co_commit_once(HybridStore *store)
                 hybrid_notes_give_up(&store->log);
             }
             hybrid_log_seal(&store->log);
-            store->own->sealed_home_ticket = store->home_ticket;
+            store->own->sealed_home_ticket = store->own->home_ticket;
         }
     }
     if (store->home) {
@@ -356,6 +356,11 @@ int coroutine_fn hybrid_store_co_commit_all(HybridStore *store)
     return hybrid_store_co_commit(store, ticket);
 }
 
+void hybrid_store_follow_home(HybridStore *store, uint64_t ticket)
+{
+    store->own->home_ticket = MAX(store->own->home_ticket, ticket);
+}
+
 uint64_t hybrid_store_last_change(HybridStore *store)
 {
     QEMU_LOCK_GUARD(store->lock);
@@ -365,6 +370,11 @@ uint64_t hybrid_store_last_change(HybridStore *store)
 int coroutine_fn hybrid_store_co_commit_changes(HybridStore *store)
 {
     return hybrid_store_co_commit(store, hybrid_store_last_change(store));
+}
+
+unsigned hybrid_store_to_punch(const HybridStore *store)
+{
+    return store->own->to_punch->len;
 }
 
 static int compare_places(const void *a, const void *b)
@@ -382,8 +392,8 @@ void coroutine_fn hybrid_store_co_punch(HybridStore *store)
 
     QEMU_LOCK_GUARD(&store->own->punch_lock);
     qemu_mutex_lock(store->lock);
-    places = store->to_punch;
-    store->to_punch = g_array_new(false, false, sizeof(HybridPlace));
+    places = store->own->to_punch;
+    store->own->to_punch = g_array_new(false, false, sizeof(HybridPlace));
     qemu_mutex_unlock(store->lock);
 
     g_array_sort(places, compare_places);
@@ -395,9 +405,9 @@ void coroutine_fn hybrid_store_co_punch(HybridStore *store)
             continue;
         }
         /* Only advice to the host: the space is ours to reuse either way. */
-        BLKDBG_CO_EVENT(hybrid_store_child(store), BLKDBG_CLUSTER_FREE);
+        BLKDBG_CO_EVENT(child_of(store), BLKDBG_CLUSTER_FREE);
         if (hybrid_store_co_check_lease(store) == 0) {
-            bdrv_co_pdiscard(hybrid_store_child(store), place[first].offset,
+            bdrv_co_pdiscard(child_of(store), place[first].offset,
                              end - place[first].offset);
         }
 

@@ -19,48 +19,32 @@
 typedef struct HybridResume HybridResume;
 typedef struct HybridStore HybridStore;
 
+/* What a store lends */
 struct HybridStore {
     /* Constant */
     QemuMutex *lock;
-    BdrvChild **child;      /* reopening may replace the child */
     HybridStore *home;      /* NULL at home */
     struct StoreState *own;
 
-    /* Constant while it is loaded; either may be NULL */
-    HybridResume *resume;
-    HybridCache *chunks;
-
-    HybridCounters io;
-
-    /* Held from a change to the links in @super until it is durable. */
-    CoMutex links_lock;
-
     /* Guarded by @lock */
     HybridSuper super;
-    bool loaded;
     HybridSpace space;
     HybridLog log;
     HybridExtents extents;  /* home and the archive */
     HybridSlots slots;      /* fast tiers */
-    uint64_t guest_ticket;  /* the commit that a guest's flush waits for */
-    uint64_t home_ticket;   /* home's commit that the open one must follow */
-    GArray *to_punch;       /* HybridPlace: free once given back to the host */
-
-    /* What salvaging has found; constant until the store has a new log */
-    const char *damage;     /* NULL if nothing */
-    bool lost_records;
-    HybridRangeMap lost;    /* blocks of the disk that are known to be gone */
 };
 
-static inline BdrvChild *hybrid_store_child(const HybridStore *store)
-{
-    return *store->child;
-}
+/* What salvaging has found; constant until the store has a new log */
+typedef struct HybridDamage {
+    const char *problem;    /* NULL if there is none */
+    bool lost_records;
+    HybridRangeMap lost;    /* blocks of the disk that are known to be gone */
+} HybridDamage;
 
-static inline const char *hybrid_store_name(const HybridStore *store)
-{
-    return hybrid_store_child(store)->bs->filename;
-}
+/* NULL unless the file is open.  Reopening may replace it. */
+BdrvChild *hybrid_store_child(const HybridStore *store);
+const char *hybrid_store_name(const HybridStore *store);
+HybridCounters *hybrid_store_traffic(const HybridStore *store);
 
 static inline bool hybrid_has_epochs(const HybridStore *home)
 {
@@ -90,6 +74,9 @@ void hybrid_store_init(HybridStore *store, QemuMutex *lock, BdrvChild **child,
 void hybrid_store_destroy(HybridStore *store);
 
 uint64_t hybrid_random(void);
+
+/* Makes the tier of @link stale, whichever token it has. */
+void hybrid_link_disown(HybridLink *link);
 
 /* Where the file is now, or else where it was; NULL if that is not known. */
 GRAPH_RDLOCK char *hybrid_store_path(HybridStore *store);
@@ -121,6 +108,14 @@ typedef enum HybridLoadMode {
 int coroutine_fn GRAPH_RDLOCK
 hybrid_store_co_load(HybridStore *store, HybridLoadMode mode, Error **errp);
 void hybrid_store_unload(HybridStore *store);
+bool hybrid_store_is_loaded(const HybridStore *store);
+
+const HybridDamage *hybrid_store_damage(const HybridStore *store);
+void hybrid_store_note_lost_records(HybridStore *store, const char *problem);
+
+/* Gives a damaged store a sound log; precedes any other write to it. */
+int coroutine_fn GRAPH_RDLOCK
+hybrid_store_co_replace_log(HybridStore *store, Error **errp);
 
 /* Data */
 
@@ -181,6 +176,9 @@ int coroutine_fn GRAPH_RDLOCK
 hybrid_co_load_chunk(HybridStore *store, const HybridChunk *chunk,
                      uint8_t *data);
 
+/* Decompressed chunks, by their place; it lasts while the store is loaded. */
+HybridCache *hybrid_store_chunk_cache(const HybridStore *store);
+
 /* Writes a compressed chunk for the mask @blocks, counted from @block. */
 int coroutine_fn GRAPH_RDLOCK
 hybrid_co_store_chunk(HybridStore *store, uint64_t block, uint16_t blocks,
@@ -201,6 +199,9 @@ hybrid_co_preallocate_new(BlockBackend *blk, PreallocMode mode, Error **errp);
 int coroutine_fn GRAPH_RDLOCK
 hybrid_store_co_commit(HybridStore *store, uint64_t ticket);
 int coroutine_fn GRAPH_RDLOCK hybrid_store_co_commit_all(HybridStore *store);
+
+/* With the mutex: a tier's open commit has to follow home's commit @ticket. */
+void hybrid_store_follow_home(HybridStore *store, uint64_t ticket);
 
 /* The ticket of the last change to the map.  Called without the mutex. */
 uint64_t hybrid_store_last_change(HybridStore *store);
@@ -226,7 +227,8 @@ bool hybrid_store_has_synced(HybridStore *store);
 /* Whether a tier has seen commits of home that home does not have. */
 bool hybrid_store_is_ahead_of_home(const HybridStore *store);
 
-/* Gives the places in @to_punch back to the host, and frees them. */
+/* With the mutex: how many places are free once the host has them back. */
+unsigned hybrid_store_to_punch(const HybridStore *store);
 void coroutine_fn GRAPH_RDLOCK hybrid_store_co_punch(HybridStore *store);
 
 /* Frees all that is retired. */
@@ -252,9 +254,8 @@ void hybrid_resume_close(HybridResume *resume);
  * Before home is loaded: forgets notes that are not for the image as it is, or
  * with @discard any.  Fails instead if resuming is required.
  */
-bool GRAPH_RDLOCK hybrid_resume_begin(HybridResume *resume,
-                                      const HybridStore *home, bool discard,
-                                      Error **errp);
+bool GRAPH_RDLOCK hybrid_resume_begin(HybridResume *resume, HybridStore *home,
+                                      bool discard, Error **errp);
 
 /* While the guest's writes go to another node, its disk is not this image. */
 void hybrid_resume_set_displaced(HybridResume *resume, bool displaced);

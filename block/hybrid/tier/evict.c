@@ -48,7 +48,8 @@ void hybrid_tier_evict(HybridTier *tier, uint32_t slot)
 {
     HybridSlots *map = &tier->store.slots;
 
-    tier->counts.evicted_blocks += hybrid_slot_is_current(&map->slot[slot]);
+    tier->own->counts[HYBRID_COUNT_EVICTED_BLOCKS] +=
+        hybrid_slot_is_current(&map->slot[slot]);
     hybrid_policy_leaving(tier->own->policy, tier->level, slot);
     hybrid_slots_remove(map, slot, false);
 }

@@ -68,19 +68,16 @@ static int coroutine_fn GRAPH_RDLOCK co_compare_reused(HybridPut *put)
 {
     for (unsigned first = 0, count; first < put->span.count; first += count) {
         QEMU_AUTO_VFREE uint8_t *old = NULL;
-        int ret;
 
         count = run_length(put, first);
         if (put->action[first] != REUSE) {
             continue;
         }
-        old = qemu_blockalign(put->tier->child->bs, hybrid_bytes(count));
-        ret = hybrid_store_co_read_buf(&put->tier->store,
-                                       hybrid_bytes(put->slot[first]),
-                                       hybrid_bytes(count), old,
-                                       BLKDBG_COW_READ);
-        if (ret < 0) {
-            hybrid_tier_fail(put->tier, ret, "read");
+        old = qemu_blockalign((*put->tier->own->child)->bs,
+                              hybrid_bytes(count));
+        if (hybrid_tier_co_read_slots(put->tier, (HybridSpan) {
+                put->slot[first], count
+            }, old) < 0) {
             return -EIO;
         }
         for (unsigned i = 0; i < count; i++) {
@@ -219,7 +216,7 @@ static void install_block(HybridPut *put, unsigned i, HybridSlotState state)
         hybrid_log_new_data(&store->log, (HybridSpan) { slot, 1 },
                             &put->checksum[i]);
     } else {
-        tier->counts.spared_blocks++;
+        tier->own->counts[HYBRID_COUNT_SPARED_BLOCKS]++;
         if (store->slots.slot[slot].state >= HYBRID_SLOT_CLEAN) {
             return;
         }
@@ -228,7 +225,7 @@ static void install_block(HybridPut *put, unsigned i, HybridSlotState state)
     if (enters) {
         hybrid_policy_entered(tier->own->policy, tier->level, slot);
     }
-    tier->counts.promoted_blocks += put->states != NULL;
+    tier->own->counts[HYBRID_COUNT_PROMOTED_BLOCKS] += put->states != NULL;
 }
 
 bool hybrid_tier_install(HybridPut *put, bool wanted)

@@ -10,6 +10,8 @@
 #include "block/hybrid/tier/private.h"
 #include "trace.h"
 
+#define MAX_FAILURES 16
+
 static uint32_t checksum_scattered(const struct iovec *iov, unsigned niov,
                                    size_t offset)
 {
@@ -56,12 +58,12 @@ int hybrid_tier_bad_slot(HybridTier *tier, uint32_t index, uint64_t block,
     if (slot->state != HYBRID_SLOT_DIRTY) {
         /* Others may still be reading it, so it is not freed here. */
         hybrid_slots_set_state(map, index, HYBRID_SLOT_OLD);
-        tier->counts.healed_blocks++;
+        tier->own->counts[HYBRID_COUNT_HEALED_BLOCKS]++;
         return -EAGAIN;
     }
     if (!slot->damaged && is_current) {
         slot->damaged = true;
-        tier->counts.damaged_blocks++;
+        tier->own->counts[HYBRID_COUNT_DAMAGED_BLOCKS]++;
         error_report("'%s' is damaged: the only copy of the block at offset "
                      "%" PRIu64 " of the disk fails its checksum",
                      hybrid_store_name(&tier->store), hybrid_bytes(block));
@@ -75,7 +77,7 @@ co_read_privately(HybridTier *tier, uint32_t slot, const uint32_t *checksums,
                   HybridIo io, bool is_current, int *io_error)
 {
     HybridSpan span = hybrid_io_span(io);
-    QEMU_AUTO_VFREE uint8_t *buf = qemu_blockalign(tier->child->bs,
+    QEMU_AUTO_VFREE uint8_t *buf = qemu_blockalign((*tier->own->child)->bs,
                                                    hybrid_bytes(span.count));
     int ret = 0;
 
@@ -123,4 +125,36 @@ int coroutine_fn hybrid_tier_co_read(HybridTier *tier, uint32_t slot,
     QEMU_LOCK_GUARD(tier->store.lock);
     return hybrid_slots_find(&tier->store.slots, hybrid_io_span(io).block) ?
            io_error : -EAGAIN;
+}
+
+int coroutine_fn
+hybrid_tier_co_read_slots(HybridTier *tier, HybridSpan slots, uint8_t *data)
+{
+    int ret = hybrid_store_co_read_buf(&tier->store, hybrid_bytes(slots.block),
+                                       hybrid_bytes(slots.count), data,
+                                       BLKDBG_COW_READ);
+
+    if (ret < 0) {
+        hybrid_tier_fail(tier, ret, "read");
+    }
+    return ret;
+}
+
+void coroutine_fn
+hybrid_tier_co_read_each(HybridTier *tier, HybridSpan slots, uint8_t *data,
+                         int *errors, unsigned *failures)
+{
+    bool singly = *failures || hybrid_tier_co_read_slots(tier, slots, data) < 0;
+
+    for (uint64_t i = 0; i < slots.count; i++) {
+        HybridSpan slot = { slots.block + i, 1 };
+        int ret = 0;
+
+        if (singly) {
+            ret = *failures >= MAX_FAILURES ? -EIO :
+                  hybrid_tier_co_read_slots(tier, slot, data + hybrid_bytes(i));
+        }
+        errors[i] = ret;
+        *failures += ret < 0;
+    }
 }

@@ -10,17 +10,17 @@
 #include "qemu/error-report.h"
 #include "block/hybrid/tier/private.h"
 
-void hybrid_tier_init(HybridTier *tier, unsigned level, HybridStore *home,
-                      HybridPolicy *policy, HybridFailureFunc *on_failure,
-                      void *opaque)
+void hybrid_tier_init(HybridTier *tier, unsigned level, BdrvChild **child,
+                      HybridStore *home, HybridPolicy *policy,
+                      HybridFailureFunc *on_failure, void *opaque)
 {
-    TierState own = { policy, on_failure, opaque };
-
-    memset(tier, 0, sizeof(*tier));
     tier->level = level;
-    tier->state = HYBRID_TIER_STATE_MISSING;
-    tier->own = g_memdup2(&own, sizeof(own));
-    hybrid_store_init(&tier->store, home->lock, &tier->child, home);
+    tier->own = g_new(TierState, 1);
+    *tier->own = (TierState) {
+        child, policy, on_failure, opaque, HYBRID_TIER_STATE_MISSING
+    };
+    tier->state = &tier->own->state;
+    hybrid_store_init(&tier->store, home->lock, child, home);
 }
 
 void hybrid_tier_destroy(HybridTier *tier)
@@ -33,19 +33,23 @@ void hybrid_tier_destroy(HybridTier *tier)
 void hybrid_tier_reset(HybridTier *tier)
 {
     HybridStore *home = tier->store.home;
-    TierState own = *tier->own;
+    TierState *own = tier->own;
 
     QEMU_LOCK_GUARD(home->lock);
-    hybrid_tier_destroy(tier);
-    hybrid_tier_init(tier, tier->level, home, own.policy, own.on_failure,
-                     own.opaque);
+    hybrid_store_destroy(&tier->store);
+    hybrid_store_init(&tier->store, home->lock, own->child, home);
+    g_free(own->reason);
+    *own = (TierState) {
+        own->child, own->policy, own->on_failure, own->opaque,
+        HYBRID_TIER_STATE_MISSING
+    };
 }
 
 void hybrid_tier_activate(HybridTier *tier)
 {
     HybridStore *store = &tier->store;
 
-    tier->state = HYBRID_TIER_STATE_ACTIVE;
+    tier->own->state = HYBRID_TIER_STATE_ACTIVE;
     hybrid_tier_set_reason(tier, NULL);
     hybrid_tier_link(tier)->capacity = store->super.self.capacity;
     if (tier->level < HYBRID_FAST_LEVELS) {
@@ -61,7 +65,20 @@ void hybrid_tier_unload(HybridTier *tier)
         hybrid_policy_set_tier(tier->own->policy, tier->level, NULL);
     }
     hybrid_store_unload(&tier->store);
-    tier->state = HYBRID_TIER_STATE_MISSING;
+    tier->own->state = HYBRID_TIER_STATE_MISSING;
+}
+
+void hybrid_tier_set_removing(HybridTier *tier, bool removing)
+{
+    if (hybrid_tier_is_working(tier)) {
+        tier->own->state = removing ? HYBRID_TIER_STATE_REMOVING :
+                                      HYBRID_TIER_STATE_ACTIVE;
+    }
+}
+
+void hybrid_tier_count(HybridTier *tier, HybridTierCount what, uint64_t more)
+{
+    tier->own->counts[what] += more;
 }
 
 const char *hybrid_tier_reason(const HybridTier *tier)
@@ -94,24 +111,25 @@ static void describe_contents(HybridTier *tier, HybridTierStatus *status)
 HybridTierStatus *hybrid_tier_describe(HybridTier *tier)
 {
     const HybridLink *link = hybrid_tier_link(tier);
-    const HybridTierCounts *counts = &tier->counts;
+    const uint64_t *counts = tier->own->counts;
     HybridTierStatus *status = g_new(HybridTierStatus, 1);
 
     *status = (HybridTierStatus) {
         .name = tier->level,
-        .state = tier->state,
+        .state = tier->own->state,
         .reason = g_strdup(tier->own->reason),
         .file = *link->path ? g_strdup(link->path) : NULL,
         .size = link->capacity,
-        .hit_bytes = counts->hit_bytes,
-        .spared_bytes = hybrid_bytes(counts->spared_blocks),
-        .promoted_bytes = hybrid_bytes(counts->promoted_blocks),
-        .written_back_bytes = hybrid_bytes(counts->written_back_blocks),
-        .evicted_bytes = hybrid_bytes(counts->evicted_blocks),
-        .healed_blocks = counts->healed_blocks,
-        .damaged_blocks = counts->damaged_blocks,
+        .hit_bytes = counts[HYBRID_COUNT_HIT_BYTES],
+        .spared_bytes = hybrid_bytes(counts[HYBRID_COUNT_SPARED_BLOCKS]),
+        .promoted_bytes = hybrid_bytes(counts[HYBRID_COUNT_PROMOTED_BLOCKS]),
+        .written_back_bytes =
+            hybrid_bytes(counts[HYBRID_COUNT_WRITTEN_BACK_BLOCKS]),
+        .evicted_bytes = hybrid_bytes(counts[HYBRID_COUNT_EVICTED_BLOCKS]),
+        .healed_blocks = counts[HYBRID_COUNT_HEALED_BLOCKS],
+        .damaged_blocks = counts[HYBRID_COUNT_DAMAGED_BLOCKS],
     };
-    HYBRID_COPY_TRAFFIC(status, &tier->store.io);
+    HYBRID_COPY_TRAFFIC(status, hybrid_store_traffic(&tier->store));
     if (hybrid_tier_in_use(tier)) {
         describe_contents(tier, status);
     }
@@ -124,8 +142,8 @@ void hybrid_tier_check_exposure(HybridTier *tier, BlockDriverState *image)
     for (BlockDriverState *layer = image; layer && !tier->own->known_exposed;
          layer = tier->level < HYBRID_FAST_LEVELS ?
                  bdrv_filter_or_cow_bs(layer) : NULL) {
-        tier->own->known_exposed = hybrid_warn_if_exposed(layer,
-                                                          tier->child->bs);
+        tier->own->known_exposed =
+            hybrid_warn_if_exposed(layer, (*tier->own->child)->bs);
     }
 }
 
@@ -134,10 +152,10 @@ void hybrid_tier_fail(HybridTier *tier, int error, const char *action)
     TierState *own = tier->own;
 
     QEMU_LOCK_GUARD(tier->store.lock);
-    if (tier->state == HYBRID_TIER_STATE_FAILED) {
+    if (hybrid_tier_has_failed(tier)) {
         return;
     }
-    tier->state = HYBRID_TIER_STATE_FAILED;
+    tier->own->state = HYBRID_TIER_STATE_FAILED;
     g_free(own->reason);
     own->reason = g_strdup_printf("Could not %s '%s': %s", action,
                                   hybrid_store_name(&tier->store),
@@ -157,7 +175,7 @@ int coroutine_fn hybrid_tier_co_commit(HybridTier *tier, uint64_t ticket)
         if (store->log.durable_ticket >= ticket) {
             return 0;
         }
-        if (tier->state == HYBRID_TIER_STATE_FAILED) {
+        if (hybrid_tier_has_failed(tier)) {
             return -EIO;
         }
     }

@@ -13,42 +13,34 @@
 #include "hybrid/policy.h"
 #include "block/hybrid/store/store.h"
 
-typedef struct HybridTierCounts {
-    uint64_t hit_bytes;
-    uint64_t spared_blocks;
-    uint64_t promoted_blocks;
-    uint64_t written_back_blocks;
-    uint64_t evicted_blocks;
-    uint64_t healed_blocks;
-    uint64_t damaged_blocks;
-} HybridTierCounts;
-
+/* What a tier lends */
 typedef struct HybridTier {
     unsigned level;
-    BdrvChild *child;       /* NULL unless the file is open */
     HybridStore store;
+    const HybridTierState *state;
     struct TierState *own;
-
-    /* Guarded by the stores' mutex */
-    HybridTierState state;
-    HybridTierCounts counts;
 } HybridTier;
 
 /* Its map counts for reads, even if it has failed. */
 static inline bool hybrid_tier_in_use(const HybridTier *tier)
 {
-    return tier->state != HYBRID_TIER_STATE_MISSING;
+    return *tier->state != HYBRID_TIER_STATE_MISSING;
 }
 
 static inline bool hybrid_tier_is_active(const HybridTier *tier)
 {
-    return tier && tier->state == HYBRID_TIER_STATE_ACTIVE;
+    return tier && *tier->state == HYBRID_TIER_STATE_ACTIVE;
+}
+
+static inline bool hybrid_tier_has_failed(const HybridTier *tier)
+{
+    return tier && *tier->state == HYBRID_TIER_STATE_FAILED;
 }
 
 /* Its superblock can be written. */
 static inline bool hybrid_tier_is_working(const HybridTier *tier)
 {
-    return hybrid_tier_in_use(tier) && tier->state != HYBRID_TIER_STATE_FAILED;
+    return hybrid_tier_in_use(tier) && !hybrid_tier_has_failed(tier);
 }
 
 static inline HybridLink *hybrid_tier_link(const HybridTier *tier)
@@ -74,15 +66,31 @@ static inline uint64_t hybrid_tier_dirty(const HybridTier *tier)
 typedef void HybridFailureFunc(void *opaque, HybridTier *tier);
 
 /* These three do not need the mutex.  The second is for a file just closed. */
-void hybrid_tier_init(HybridTier *tier, unsigned level, HybridStore *home,
-                      HybridPolicy *policy, HybridFailureFunc *on_failure,
-                      void *opaque);
+void hybrid_tier_init(HybridTier *tier, unsigned level, BdrvChild **child,
+                      HybridStore *home, HybridPolicy *policy,
+                      HybridFailureFunc *on_failure, void *opaque);
 void hybrid_tier_reset(HybridTier *tier);
 void hybrid_tier_destroy(HybridTier *tier);
 
 /* After its store is loaded, and in place of unloading that. */
 void hybrid_tier_activate(HybridTier *tier);
 void hybrid_tier_unload(HybridTier *tier);
+
+/* While it is being emptied, it takes no data.  A failed one stays failed. */
+void hybrid_tier_set_removing(HybridTier *tier, bool removing);
+
+typedef enum HybridTierCount {
+    HYBRID_COUNT_HIT_BYTES,
+    HYBRID_COUNT_SPARED_BLOCKS,
+    HYBRID_COUNT_PROMOTED_BLOCKS,
+    HYBRID_COUNT_WRITTEN_BACK_BLOCKS,
+    HYBRID_COUNT_EVICTED_BLOCKS,
+    HYBRID_COUNT_HEALED_BLOCKS,
+    HYBRID_COUNT_DAMAGED_BLOCKS,
+    HYBRID_COUNTS,
+} HybridTierCount;
+
+void hybrid_tier_count(HybridTier *tier, HybridTierCount what, uint64_t more);
 
 /* Why it is missing or has failed, or NULL. */
 const char *hybrid_tier_reason(const HybridTier *tier);
@@ -109,6 +117,15 @@ int coroutine_fn GRAPH_RDLOCK hybrid_tier_co_commit_changes(HybridTier *tier);
 int coroutine_fn GRAPH_RDLOCK
 hybrid_tier_co_read(HybridTier *tier, uint32_t slot, const uint32_t *checksums,
                     HybridIo io, bool is_current);
+
+/*
+ * Reads @slots as they are, and leaves a result for each in @errors: a bad
+ * sector must not keep its neighbours on a tier that is failing.  *@failures
+ * starts at 0; once it is high, the tier is given a rest.
+ */
+void coroutine_fn GRAPH_RDLOCK
+hybrid_tier_co_read_each(HybridTier *tier, HybridSpan slots, uint8_t *data,
+                         int *errors, unsigned *failures);
 
 /* A slot has failed its checksum: -EAGAIN if the block is elsewhere too. */
 int hybrid_tier_bad_slot(HybridTier *tier, uint32_t index, uint64_t block,
