@@ -19,7 +19,7 @@ def create(rig: Rig, disk: ModelDisk, name: str, size: int,
            tier_size: int) -> Image:
     return rig.create(TIERED, size, disk.folder, tier_size=tier_size,
                       tier_folder=rig.disk,
-                      options='' if name == ON else OFF)
+                      options='epochs=on' if name == ON else OFF)
 
 
 def overwrite(rig: Rig, disk: ModelDisk, name: str, piece: int) -> float:

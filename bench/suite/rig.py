@@ -52,6 +52,7 @@ class Rig:
     scale: float
     guest: Path | None
     boot_trace: Path | None
+    epochs: str
     serial: 'itertools.count[int]' = field(default_factory=itertools.count)
 
     def count(self, usual: int) -> int:
@@ -79,7 +80,8 @@ class Rig:
             image.options = f',l2-cache-size={max(size // 8192, MiB)}'
         elif contender == TIERED:
             image.tier = (tier_folder or folder) / f'{name}.fast'
-            args += ['-o', f'fast_file={image.tier},fast_size={tier_size}']
+            args += ['-o', f'fast_file={image.tier},fast_size={tier_size},'
+                     f'epochs={self.epochs}']
         if options:
             args += ['-o', options]
         self.run('qemu-img', 'create', '-f', image.format, *args, image.path,
