@@ -224,7 +224,6 @@ int64_t coroutine_fn hybrid_co_append_owed(HybridTier *writer)
     HybridStack *s = stack_of(writer);
     HybridDebts *debts = &s->epochs.debts;
     g_autofree Batch *b = g_new0(Batch, 1);
-    QEMU_AUTO_VFREE uint8_t *data = NULL;
     int ret = 0;
 
     if (!debts->past_barrier) {
@@ -236,11 +235,20 @@ int64_t coroutine_fn hybrid_co_append_owed(HybridTier *writer)
     }
     b->tier = writer;
     pick(b);
-    data = qemu_blockalign(s->bs, hybrid_bytes(2 * MAX(b->count, 1)));
-    b->in = data;
-    b->out = data + hybrid_bytes(b->count);
+
+    /* Mapping it anew for each batch would cost a tenth of the disk's time. */
+    if (!s->append_buffer) {
+        s->append_buffer = qemu_blockalign(s->bs, hybrid_bytes(2 * MAX_BATCH));
+    }
+    b->in = s->append_buffer;
+    b->out = b->in + hybrid_bytes(b->count);
     co_read_batch(b);
     arrange(b);
     ret = b->count ? co_write_batch(b) : 0;
+
+    QEMU_LOCK_GUARD(&s->lock);
+    if (ret < 0 || !writer->store.slots.owed) {
+        g_clear_pointer(&s->append_buffer, qemu_vfree);
+    }
     return ret < 0 ? ret : hybrid_bytes(b->count);
 }

@@ -186,6 +186,7 @@ struct HybridStack {
     /* Guarded by @write_back_lock */
     CoMutex write_back_lock;
     uint8_t *scratch;
+    uint8_t *append_buffer;     /* while slots are owed */
     GArray *cleaning;       /* slots that wait for home's commit */
     uint64_t write_back_cursor;     /* a block */
     bool pass_found_work;

@@ -61,6 +61,7 @@ void hybrid_stack_free(HybridStack *s)
     g_hash_table_destroy(s->job_states);
     g_array_unref(s->cleaning);
     qemu_vfree(s->scratch);
+    qemu_vfree(s->append_buffer);
     qemu_mutex_destroy(&s->lock);
     g_free(s);
 }
