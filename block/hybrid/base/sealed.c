@@ -77,9 +77,8 @@ void hybrid_sealed_describe(HybridSealed *sealed, HybridStatus *status)
 
 static HybridCache *cache_of(HybridSealed *sealed)
 {
-    return qatomic_load_acquire(&sealed->is_loaded) ? 
-           hybrid_store_chunk_cache(sealed->store) :
-                                                      NULL;
+    return qatomic_load_acquire(&sealed->is_loaded) ?
+           hybrid_store_chunk_cache(sealed->store) : NULL;
 }
 
 /*

@@ -25,15 +25,22 @@ static bool switch_is_ready(HybridImage *s)
     return ready && hybrid_is_writing(s);
 }
 
-/* The job has no step of its own: a timer has the main loop do the work. */
-static HybridDue poll_switch(HybridStack *stack)
+static HybridDue switch_is_due(HybridStack *stack)
 {
     HybridImage *s = image_over(stack);
 
-    if (switch_is_ready(s)) {
-        timer_mod_anticipate(s->switch_timer, s->switching.not_before_ms);
-    }
-    return HYBRID_DUE_NOT;
+    return switch_is_ready(s) && !timer_pending(s->switch_timer) ?
+           HYBRID_DUE_NOW : HYBRID_DUE_NOT;
+}
+
+/* A step counts as in flight, so the main loop has to drain the node. */
+static int64_t coroutine_fn GRAPH_RDLOCK co_order_switch(HybridStack *stack)
+{
+    HybridImage *s = image_over(stack);
+
+    QEMU_LOCK_GUARD(s->lock);
+    timer_mod(s->switch_timer, s->switching.not_before_ms);
+    return 0;
 }
 
 static uint64_t switch_pending(HybridStack *stack)
@@ -44,7 +51,8 @@ static uint64_t switch_pending(HybridStack *stack)
 static const HybridJob switching = {
     .name = "switch",
     .rank = HYBRID_RANK_WATCH,
-    .due = poll_switch,
+    .due = switch_is_due,
+    .co_step = co_order_switch,
     .pending = switch_pending,
 };
 hybrid_job_init(switching);
@@ -205,7 +213,9 @@ void hybrid_switch_now(HybridImage *s)
         hybrid_backoff_note(s->stack, &s->switching,
                             err ? g_strdup(error_get_pretty(err)) : NULL);
         timer_del(s->switch_timer);
-        poll_switch(s->stack);
+        if (switch_is_ready(s)) {
+            timer_mod(s->switch_timer, s->switching.not_before_ms);
+        }
     }
     error_free(err);
     bdrv_drained_end(bs);

@@ -8,7 +8,9 @@
  * clock stops with the guest: whatever makes a job due calls hybrid_want().
  *
  * Only steps are called without the stores' mutex.  One that moves data is a
- * part of the stack; see private.h.  An error pauses the slow lane.
+ * part of the stack, and takes the range locks and watches of private.h.  An
+ * error in either lane, and the rate limit, pause the slow one.  Only that lane
+ * has a clock of its own, so periodic work goes there.
  */
 
 #ifndef BLOCK_HYBRID_STACK_JOB_H
@@ -43,7 +45,7 @@ typedef enum HybridDue {
 
     HYBRID_DUE_NOT,
     HYBRID_DUE_NOW,         /* even if others are held */
-    HYBRID_DUE_IN_TURN,     /* every other step, for later jobs may never end */
+    HYBRID_DUE_IN_TURN,     /* alternates with later jobs, but for tidying */
 } HybridDue;
 
 /* What the guest has done since the last tick */

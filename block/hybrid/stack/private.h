@@ -457,6 +457,7 @@ void hybrid_promote_discard_all(HybridStack *s);
 /* writeback.c, point.c, completion.c and rescue.c */
 
 int64_t coroutine_fn GRAPH_RDLOCK hybrid_co_write_back_step(HybridStack *s);
+int coroutine_fn GRAPH_RDLOCK hybrid_co_write_back_all(HybridStack *s);
 
 /*
  * A step that moves *@block on, even if it fails, and commits at @end.  It does

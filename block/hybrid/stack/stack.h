@@ -171,10 +171,10 @@ bool hybrid_stack_hand_over(HybridStack *s, bool begin);
 /* Ends the jobs, which have stopped running; @save finishes what is cheap. */
 void coroutine_fn GRAPH_RDLOCK hybrid_co_end_jobs(HybridStack *s, bool save);
 
-/* Returns when no block is dirty; the guest should not be writing. */
-int coroutine_fn GRAPH_RDLOCK hybrid_co_write_back_all(HybridStack *s);
-
-/* The same, and leaves of the journal only what would need a copy. */
+/*
+ * Returns when no block is dirty, and the journal has only what would need a
+ * copy.  The guest should not be writing.
+ */
 int coroutine_fn GRAPH_RDLOCK hybrid_co_finish_home(HybridStack *s);
 
 /*

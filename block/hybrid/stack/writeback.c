@@ -52,7 +52,7 @@ static void pick(Picked *p, uint64_t block, uint32_t index)
 static bool bridge(Picked *p, HybridSpan gap)
 {
     const HybridSlots *map = &p->tier->store.slots;
-    
+
     if (!hybrid_can_bridge(stack_of(p->tier), gap)) {
         return false;
     }

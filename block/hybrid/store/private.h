@@ -54,6 +54,9 @@ static inline HybridResume *resume_of(const HybridStore *store)
     return (store->home ? store->home : store)->own->resume;
 }
 
+int coroutine_fn GRAPH_RDLOCK
+hybrid_store_co_write(HybridStore *store, HybridIo io, BlkdebugEvent event);
+
 /* Looks for another writer, if that is long ago. */
 int coroutine_fn GRAPH_RDLOCK hybrid_store_co_check_lease(HybridStore *store);
 void coroutine_fn hybrid_store_co_pass_gate(HybridStore *store, HybridIo io);

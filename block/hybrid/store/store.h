@@ -122,8 +122,6 @@ hybrid_store_co_replace_log(HybridStore *store, Error **errp);
 int coroutine_fn GRAPH_RDLOCK
 hybrid_store_co_read(HybridStore *store, HybridIo io, BlkdebugEvent event);
 int coroutine_fn GRAPH_RDLOCK
-hybrid_store_co_write(HybridStore *store, HybridIo io, BlkdebugEvent event);
-int coroutine_fn GRAPH_RDLOCK
 hybrid_store_co_read_buf(HybridStore *store, uint64_t offset, size_t bytes,
                          void *buf, BlkdebugEvent event);
 int coroutine_fn GRAPH_RDLOCK
