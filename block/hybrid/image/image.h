@@ -130,6 +130,7 @@ void GRAPH_RDLOCK hybrid_gather_child_options(BlockDriverState *bs,
 /* For a check */
 
 #define HYBRID_SALVAGE_COMMAND \
+    "qemu-hybrid salvage IMAGE --give-up-data\nor\n    " \
     "qemu-img check -r all --image-opts " \
     "driver=hybrid,salvage=on,file.filename=IMAGE"
 
