@@ -257,3 +257,19 @@ char *hybrid_resolve_path(const char *home_path, const char *path, Error **errp)
     }
     return g_steal_pointer(&resolved);
 }
+
+/* A lease is granted only on a file that nobody else has open. */
+int hybrid_is_open_anywhere(const char *path)
+{
+    int fd = qemu_open(path, O_RDONLY | O_NONBLOCK | O_NOCTTY, NULL), ret = 0;
+
+    if (fd < 0) {
+        return -errno;
+    }
+    /* Whoever opens it meanwhile sends a signal; this one is ignored. */
+    if (fcntl(fd, F_SETSIG, SIGURG) < 0 || fcntl(fd, F_SETLEASE, F_WRLCK) < 0) {
+        ret = errno == EAGAIN ? 1 : -errno;
+    }
+    qemu_close(fd);
+    return ret;
+}

@@ -129,6 +129,12 @@ char *hybrid_resolve_path(const char *home_path, const char *path,
                           Error **errp);
 bool hybrid_same_file(const char *a, const char *b);
 
+/*
+ * 1 if any process has the file open, whatever locks it takes; 0 if none has;
+ * or an error if the host will not say, as of a device or another user's file.
+ */
+int hybrid_is_open_anywhere(const char *path);
+
 /* Where a file is, or would be made, as hybrid_host_path() will give it. */
 char *hybrid_real_path(const char *path);
 

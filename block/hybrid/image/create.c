@@ -80,7 +80,6 @@ typedef struct Creation {
     HybridNewFile home;
     HybridNewFile tiers[HYBRID_LEVELS];
     bool inherits;          /* its fast tier, from the layer below */
-    bool base_needs_tier;
 } Creation;
 
 bool hybrid_set_backing(HybridSuper *super, const char *file,
@@ -106,7 +105,7 @@ bool hybrid_set_backing(HybridSuper *super, const char *file,
 
 /* A base that cannot be opened is the caller's business, as with -u. */
 static BlockDriverState *coroutine_fn GRAPH_UNLOCKED
-co_open_base(const HybridSuper *super, const char *image_name, int flags)
+co_open_base(const HybridSuper *super, const char *image_name)
 {
     g_autofree char *name = NULL;
     QDict *options;
@@ -122,33 +121,17 @@ co_open_base(const HybridSuper *super, const char *image_name, int flags)
     qdict_put_str(options, "driver", "hybrid");
 
     /* At a snapshot it is still being written. */
-    qdict_put_str(options, BDRV_OPT_FORCE_SHARE,
-                  flags & BDRV_O_RDWR ? "off" : "on");
-    return bdrv_co_open(name, NULL, options, flags, NULL);
-}
-
-/*
- * A layer is whole before it freezes, and a stop makes it so after a crash.
- * One that cannot be opened for writing is in use, and its user will freeze it.
- */
-static void coroutine_fn GRAPH_UNLOCKED
-co_complete_base(Creation *c, const char *image_name)
-{
-    BlockDriverState *base = co_open_base(&c->super, image_name, BDRV_O_RDWR);
-
-    if (base) {
-        bdrv_co_unref(base);
-    }
+    qdict_put_str(options, BDRV_OPT_FORCE_SHARE, "on");
+    return bdrv_co_open(name, NULL, options, BDRV_O_NO_IO | BDRV_O_NO_BACKING,
+                        NULL);
 }
 
 /* Records the base's id, and returns the tier that a layer on it should get. */
 static HybridNewTier *coroutine_fn GRAPH_UNLOCKED
 co_ask_base(Creation *c, const char *image_name)
 {
-    BlockDriverState *base = co_open_base(&c->super, image_name,
-                                          BDRV_O_NO_IO | BDRV_O_NO_BACKING);
+    BlockDriverState *base = co_open_base(&c->super, image_name);
     HybridNewTier *tier = NULL;
-    HybridImage *below;
 
     if (!base) {
         return NULL;
@@ -156,12 +139,10 @@ co_ask_base(Creation *c, const char *image_name)
     if (hybrid_content_id(base)) {
         memcpy(c->super.base_id, hybrid_content_id(base), HYBRID_DIGEST_SIZE);
     }
-    below = base->opaque;
-    c->base_needs_tier = hybrid_has_epochs(below->home) &&
-                         hybrid_needs_fast_tier(below->home);
     WITH_GRAPH_RDLOCK_GUARD() {
-        tier = hybrid_inherited_tier(c->home_path, below);
+        tier = hybrid_inherited_tier(c->home_path, base->opaque);
     }
+    hybrid_co_complete_crashed(base->opaque);
     bdrv_co_unref(base);
     return tier;
 }
@@ -241,9 +222,6 @@ co_prepare(Creation *c, const char *image_name, Error **errp)
     if (c->inherits &&
         co_open_tier(c, HYBRID_LEVEL_FAST, inherited, &err) < 0) {
         co_give_up_inherited_tier(c, err);
-    }
-    if (ret == 0 && c->base_needs_tier) {
-        co_complete_base(c, image_name);
     }
     return ret;
 }

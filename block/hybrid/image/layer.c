@@ -10,6 +10,7 @@
 #include "qapi/error.h"
 #include "qemu/error-report.h"
 #include "qemu/main-loop.h"
+#include "qobject/qdict.h"
 #include "block/hybrid/image/private.h"
 
 #define THAW_POLL_MS 50
@@ -58,6 +59,50 @@ int hybrid_life_freeze(HybridImage *s, Error **errp)
     /* A snapshot ignores the error, and would leave the layer writable. */
     s->is_thawed |= ret < 0 && is_layer;
     return ret;
+}
+
+/* One that is in use will be frozen by its user, however that locks it. */
+static bool GRAPH_RDLOCK has_crashed(HybridImage *s)
+{
+    for (unsigned level = 0; level < HYBRID_FAST_LEVELS; level++) {
+        const HybridLink *link = hybrid_tier_link(&s->tiers[level]);
+        g_autofree char *path = NULL;
+
+        if (link->present && link->flags & HYBRID_LINK_NEEDED) {
+            path = hybrid_find_path(s, link->path, NULL);
+            return path && g_file_test(path, G_FILE_TEST_IS_REGULAR) &&
+                   hybrid_is_open_anywhere(path) == 0;
+        }
+    }
+    return false;
+}
+
+/* A stop does what a freeze would have done. */
+void coroutine_fn hybrid_co_complete_crashed(HybridImage *s)
+{
+    g_autofree char *name = NULL;
+    BlockDriverState *writer;
+    Error *err = NULL;
+    QDict *options;
+    struct stat st;
+
+    WITH_GRAPH_RDLOCK_GUARD() {
+        if (!hybrid_has_epochs(s->home) || !has_crashed(s) ||
+            (hybrid_host_stat(s->bs, &st) && !(st.st_mode & 0222))) {
+            return;
+        }
+        name = g_strdup(s->bs->filename);
+    }
+    options = qdict_new();
+    qdict_put_str(options, "driver", "hybrid");
+    writer = bdrv_co_open(name, NULL, options, BDRV_O_RDWR, &err);
+    if (!writer) {
+        warn_reportf_err(err, "The layer '%s' still needs its fast tier: ",
+                         name);
+        return;
+    }
+    info_report("'%s' was not closed cleanly, and is written back first", name);
+    bdrv_co_unref(writer);
 }
 
 /* A mirror takes the guest away, and a commit brings it back. */
@@ -153,6 +198,9 @@ bool hybrid_control_hand_over(BlockDriverState *bs, bool begin)
         s->thaw_for_migration = HYBRID_THAW_UNASKED;
     } else if (s->thaw_for_migration == HYBRID_THAW_UNASKED && is_stranded(s)) {
         s->thaw_for_migration = HYBRID_THAW_DUE;
+    }
+    /* Each time, as a reopen of the layer above stops the timer. */
+    if (s->thaw_for_migration == HYBRID_THAW_DUE) {
         hybrid_life_settle_later(s);
     }
     QEMU_LOCK_GUARD(s->lock);
@@ -195,7 +243,7 @@ void hybrid_tend_thaw(HybridImage *s)
 
     if (s->thaw_for_migration == HYBRID_THAW_DUE) {
         s->thaw_for_migration = HYBRID_THAW_TRIED;
-        if (is_frozen(s->bs) && !hybrid_control_writeback(s->bs, &err)) {
+        if (is_stranded(s) && !hybrid_control_writeback(s->bs, &err)) {
             warn_reportf_err(err, "The destination will need the fast tier of "
                              "'%s': ", hybrid_store_name(s->home));
         }

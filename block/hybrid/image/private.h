@@ -195,6 +195,9 @@ int coroutine_fn GRAPH_RDLOCK hybrid_life_co_write(HybridImage *s);
 /* Before the node becomes read-only; it is drained. */
 int GRAPH_UNLOCKED hybrid_life_freeze(HybridImage *s, Error **errp);
 
+/* Before a layer is made on @s, which is open without I/O. */
+void coroutine_fn GRAPH_UNLOCKED hybrid_co_complete_crashed(HybridImage *s);
+
 /* These follow a settling of the state. */
 void GRAPH_UNLOCKED hybrid_note_place_in_chain(HybridImage *s);
 void GRAPH_UNLOCKED hybrid_tend_thaw(HybridImage *s);
