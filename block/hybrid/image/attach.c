@@ -306,8 +306,9 @@ static bool accept_missing(HybridTier *tier, Error **errp)
                         name, hybrid_tier_reason(tier));
             if (!file_of(tier)->needs_format &&
                 !file_of(tier)->is_out_of_reach) {
-                error_printf("To rebuild it, use qemu-hybrid tier add, or "
-                             "hybrid-tier-add in QMP.\n");
+                error_printf("To rebuild it, use qemu-hybrid tier add, "
+                             "qemu-img amend -o %s_file=PATH, or "
+                             "hybrid-tier-add in QMP.\n", name);
             }
         }
         return true;
