@@ -28,10 +28,11 @@ class Stopped(ChainCase):
     def setUp(self):
         super().setUp()
         self.lower_tier = self.clone()
-        self.scatter(count=4)
-        self.data = self.contents()
         self.overlay('top.hyb', 'vm.hyb',
                      options=('-o', 'fast_file=top.fast,fast_size=4M'))
+        # Only now, as making a layer would write these blocks back.
+        self.scatter(count=4)
+        self.data = self.contents()
 
     def test_status_and_writeback(self):
         self.assert_dirty_below('top.hyb', 16 * KiB)
