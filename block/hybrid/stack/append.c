@@ -237,8 +237,11 @@ int64_t coroutine_fn hybrid_co_append_owed(HybridTier *writer)
     pick(b);
 
     /* Mapping it anew for each batch would cost a tenth of the disk's time. */
-    if (!s->append_buffer) {
-        s->append_buffer = qemu_blockalign(s->bs, hybrid_bytes(2 * MAX_BATCH));
+    if (!s->append_buffer || s->append_blocks < b->count) {
+        qemu_vfree(s->append_buffer);
+        s->append_blocks = MAX(b->count, 1);
+        s->append_buffer = qemu_blockalign(s->bs,
+                                           hybrid_bytes(2 * s->append_blocks));
     }
     b->in = s->append_buffer;
     b->out = b->in + hybrid_bytes(b->count);

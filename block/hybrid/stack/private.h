@@ -187,6 +187,7 @@ struct HybridStack {
     CoMutex write_back_lock;
     uint8_t *scratch;
     uint8_t *append_buffer;     /* while slots are owed */
+    unsigned append_blocks;     /* the batch that it has room for */
     GArray *cleaning;       /* slots that wait for home's commit */
     uint64_t write_back_cursor;     /* a block */
     bool pass_found_work;
