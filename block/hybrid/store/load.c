@@ -39,21 +39,6 @@ void hybrid_store_destroy(HybridStore *store)
     g_free(store->own);
 }
 
-BdrvChild *hybrid_store_child(const HybridStore *store)
-{
-    return *store->own->child;
-}
-
-const char *hybrid_store_name(const HybridStore *store)
-{
-    return child_of(store)->bs->filename;
-}
-
-HybridCounters *hybrid_store_traffic(const HybridStore *store)
-{
-    return &store->own->io;
-}
-
 uint64_t hybrid_random(void)
 {
     uint64_t value;
@@ -130,28 +115,6 @@ int coroutine_fn hybrid_store_co_read_super(HybridStore *store, Error **errp)
         return -ENOTSUP;
     }
     return 0;
-}
-
-char *hybrid_store_path(HybridStore *store)
-{
-    BlockDriverState *bs = child_bs(child_of(store));
-    char *path = NULL;
-
-    WITH_QEMU_LOCK_GUARD(store->lock) {
-        path = g_strdup(store->own->path);
-    }
-    if (hybrid_is_still_named(bs, path)) {
-        return path;
-    }
-    g_free(path);
-    path = hybrid_host_path(bs);
-
-    QEMU_LOCK_GUARD(store->lock);
-    if (path) {
-        g_free(store->own->path);
-        store->own->path = path;
-    }
-    return g_strdup(store->own->path);
 }
 
 /* Merely opening a pipe, a character device or a /proc file can do things. */
