@@ -33,6 +33,7 @@
                                      HYBRID_FEATURE_JOURNAL)
 /* Compatible features */
 #define HYBRID_FEATURE_EPOCHS       (1ull << 0)
+#define HYBRID_FEATURE_FLOATING     (1ull << 1)     /* see HybridLink.floats */
 /* Auto-clear features */
 #define HYBRID_FEATURE_BITMAPS      (1ull << 0)
 #define HYBRID_FEATURE_POINT        (1ull << 1)
@@ -65,6 +66,7 @@ typedef struct HybridLink {
     bool present;
     uint8_t level;
     uint8_t flags;
+    bool floats;            /* its pool gives it a size, up to @capacity */
     uint64_t capacity;
     uint64_t epoch;         /* counts the tokens so far */
     uint64_t token;

@@ -16,8 +16,8 @@ LARGEST_RING = 4
 LAYERS = {
     'block/hybrid': [
         'plain/basics', 'plain/format', 'plain/maps', 'plain/policy', 'host',
-        'codec', 'store', 'base', 'tier', 'stack', 'mover', 'image', 'check',
-        'glue', 'glue/monitor', 'glue/system'],
+        'codec', 'store', 'pool', 'base', 'tier', 'stack', 'mover', 'image',
+        'check', 'glue', 'glue/monitor', 'glue/system'],
     'tools/qemu-hybrid': ['shared', 'commands', 'commands/serve', '.'],
 }
 

@@ -9,6 +9,7 @@
 #ifndef BLOCK_HYBRID_BASE_BASE_H
 #define BLOCK_HYBRID_BASE_BASE_H
 
+#include "block/hybrid/pool/pool.h"
 #include "block/hybrid/store/store.h"
 
 typedef struct HybridBase HybridBase;
@@ -24,7 +25,6 @@ typedef struct HybridSharedOptions {
 
 bool hybrid_parse_shared_options(HybridSharedOptions *shared, QDict *options,
                                  Error **errp);
-bool hybrid_is_fast_dir(const char *path);
 
 /* What the overlay @bs stands on.  A shared copy may lie beside @fast_tier. */
 HybridBase *hybrid_base_new(BlockDriverState *bs, BdrvChild **fast_tier,

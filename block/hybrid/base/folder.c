@@ -47,14 +47,6 @@ int64_t hybrid_file_time(void)
     return nanoseconds(now);
 }
 
-bool hybrid_is_fast_dir(const char *path)
-{
-    g_autofree char *mark = g_build_filename(path, HYBRID_FAST_DIR_MARK, NULL);
-
-    return g_path_is_absolute(path) &&
-           g_file_test(mark, G_FILE_TEST_IS_REGULAR);
-}
-
 static void clear_folder(void *opaque)
 {
     HybridFolder *folder = opaque;

@@ -117,6 +117,26 @@ static void put_fields(uint8_t **pos, const HybridSuper *super)
     hybrid_put_bytes(pos, super->extra, super->extra_size);
 }
 
+/* Not a flag of the link, which a writer that does not know it would drop. */
+static uint64_t compatible_features(const HybridSuper *super)
+{
+    const HybridLink *fast = super->self.present ? &super->self :
+                             &super->tiers[HYBRID_LEVEL_FAST];
+
+    return (super->compatible & ~HYBRID_FEATURE_FLOATING) |
+           (fast->present && fast->floats ? HYBRID_FEATURE_FLOATING : 0);
+}
+
+static void note_floating(HybridSuper *super)
+{
+    HybridLink *link = super->self.present ? &super->self :
+                       &super->tiers[HYBRID_LEVEL_FAST];
+
+    link->floats = link->present && link->level == HYBRID_LEVEL_FAST &&
+                   super->compatible & HYBRID_FEATURE_FLOATING;
+    super->compatible &= ~HYBRID_FEATURE_FLOATING;
+}
+
 /* Whatever fits the struct fits a copy, field headers and all. */
 G_STATIC_ASSERT(sizeof(HybridSuper) + 256 <= HYBRID_SUPER_SIZE);
 
@@ -134,7 +154,7 @@ size_t hybrid_super_encode(const HybridSuper *super, uint8_t *out)
     hybrid_put(&pos, length, 4);
     hybrid_put(&pos, super->generation, 8);
     hybrid_put(&pos, super->incompatible, 8);
-    hybrid_put(&pos, super->compatible, 8);
+    hybrid_put(&pos, compatible_features(super), 8);
     hybrid_put(&pos, super->autoclear, 8);
     hybrid_put_bytes(&pos, super->image_id, HYBRID_ID_SIZE);
     hybrid_put(&pos, super->salt, 8);
@@ -336,6 +356,8 @@ static const char *decode_copy(HybridSuper *super, HybridReader *r)
             problem = "a field of the superblock has the wrong length";
         }
     }
+    note_floating(super);
+
     /* An unknown feature may give any value a new meaning; name that. */
     if (super->incompatible & ~HYBRID_KNOWN_INCOMPATIBLE) {
         return NULL;
