@@ -12,6 +12,7 @@
 #include "block/block.h"
 #include "block/qdict.h"
 #include "crypto/init.h"
+#include "hybrid/control.h"
 #include "qapi/error.h"
 #include "qemu/coroutine.h"
 #include "qemu/keyval.h"
@@ -24,6 +25,7 @@
 #include "system/runstate.h"
 
 #define MAX_THREADS 8
+#define AGE_POLL_MS 100
 
 static struct {
     char *pattern;
@@ -38,11 +40,14 @@ static struct {
     int depth;
     int threads;
     int pause_us;
+    int burst;
+    int seconds;
     int seed;
     gboolean irregular;
     gboolean zeroes;
     gboolean crash;
-} job = { .size = 4096, .depth = 1 };
+    gboolean ages;
+} job = { .size = 4096, .depth = 1, .burst = 1 };
 
 static const GOptionEntry entries[] = {
     { "pattern", 0, 0, G_OPTION_ARG_STRING, &job.pattern,
@@ -66,6 +71,12 @@ static const GOptionEntry entries[] = {
       "Submit from iothreads, not from the main loop", "N" },
     { "pause", 0, 0, G_OPTION_ARG_INT, &job.pause_us,
       "After each request", "MICROSECONDS" },
+    { "burst", 0, 0, G_OPTION_ARG_INT, &job.burst,
+      "Pause only after every Nth request", "N" },
+    { "seconds", 0, 0, G_OPTION_ARG_INT, &job.seconds,
+      "Stop after this long, even if requests are left", "N" },
+    { "ages", 0, 0, G_OPTION_ARG_NONE, &job.ages,
+      "Watch the age of a hybrid image's recovery point" },
     { "irregular", 0, 0, G_OPTION_ARG_NONE, &job.irregular,
       "Pauses are exponentially distributed" },
     { "seed", 0, 0, G_OPTION_ARG_INT, &job.seed, "For the offsets", "N" },
@@ -87,6 +98,9 @@ static GArray *traced;
 static uint32_t *latency_ns;
 static size_t next_request, last_request;
 static unsigned workers;
+static int64_t end_ns = INT64_MAX;
+static QEMUTimer *age_timer;
+static uint64_t oldest_ms;
 
 void qemu_system_killed(int signal, pid_t pid)
 {
@@ -193,8 +207,11 @@ static void coroutine_fn worker(void *opaque)
             latency_ns[number - job.warm_up] = MIN(get_clock() - start,
                                                    UINT32_MAX);
         }
-        if (job.pause_us) {
+        if (job.pause_us && (number + 1) % job.burst == 0) {
             qemu_co_sleep_ns(QEMU_CLOCK_REALTIME, pause_ns(number));
+        }
+        if (start >= end_ns) {
+            break;
         }
     }
     aio_bh_schedule_oneshot(qemu_get_aio_context(), retire_worker, NULL);
@@ -216,6 +233,18 @@ static void run(AioContext **contexts, size_t first, size_t count)
     while (workers) {
         aio_poll(qemu_get_aio_context(), true);
     }
+}
+
+static void watch_age(void *opaque)
+{
+    BlockDriverState *bs = blk_bs(blk);
+    g_autoptr(HybridStatus) status = hybrid_control(bs) ?
+                                     hybrid_control(bs)->query(bs) : NULL;
+
+    if (status && status->recovery_point) {
+        oldest_ms = MAX(oldest_ms, status->recovery_point->age_ms);
+    }
+    timer_mod(age_timer, qemu_clock_get_ms(QEMU_CLOCK_REALTIME) + AGE_POLL_MS);
 }
 
 static void read_trace(void)
@@ -255,6 +284,7 @@ static void parse_arguments(int *argc, char ***argv)
     job.pattern = job.pattern ? job.pattern : g_strdup("random");
     if (*argc != 2 || !g_strv_contains(patterns, job.pattern) ||
         job.size < 512 || job.depth < 1 || job.count < 0 || job.warm_up < 0 ||
+        job.burst < 1 || job.seconds < 0 ||
         job.threads < 0 || job.threads > MAX_THREADS) {
         error_setg(&error_fatal, "Bad arguments; see --help");
     }
@@ -353,7 +383,16 @@ int main(int argc, char **argv)
     written = written_bytes();
     cpu = cpu_seconds();
     start = get_clock();
+    end_ns = job.seconds ? start + job.seconds * NANOSECONDS_PER_SECOND :
+                           end_ns;
+    if (job.ages) {
+        age_timer = aio_timer_new(qemu_get_aio_context(), QEMU_CLOCK_REALTIME,
+                                  SCALE_MS, watch_age, NULL);
+        watch_age(NULL);
+    }
     run(contexts, job.warm_up, job.count);
+    job.count = MIN(job.count, (int64_t)next_request - job.warm_up);
+    g_clear_pointer(&age_timer, timer_free);
     run_ns = get_clock() - start;
     cpu = cpu_seconds() - cpu;
     memory = resident_kib() - memory;
@@ -364,9 +403,11 @@ int main(int argc, char **argv)
     tail = job.count * 99 / 100;
     printf("{\"requests\": %" PRId64 ", \"seconds\": %.6f, \"cpu\": %.6f, "
            "\"open\": %.6f, \"memory-kib\": %" PRId64 ", \"written\": %" PRId64
-           ", \"p50-us\": %.1f, \"p99-us\": %.1f}\n", (int64_t)job.count,
+           ", \"p50-us\": %.1f, \"p99-us\": %.1f, \"max-us\": %.1f, "
+           "\"oldest-point-ms\": %" PRIu64 "}\n", (int64_t)job.count,
            run_ns / 1e9, cpu, open_ns / 1e9, memory, written,
-           latency_ns[median] / 1e3, latency_ns[tail] / 1e3);
+           latency_ns[median] / 1e3, latency_ns[tail] / 1e3,
+           latency_ns[MAX(job.count, 1) - 1] / 1e3, oldest_ms);
     fflush(stdout);
     if (job.crash) {
         _exit(blk_flush(blk) < 0);

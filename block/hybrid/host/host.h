@@ -122,6 +122,24 @@ bool GRAPH_RDLOCK hybrid_is_encrypted(BlockDriverState *bs);
 bool GRAPH_RDLOCK hybrid_warn_if_exposed(BlockDriverState *source,
                                          BlockDriverState *tier);
 
+/*
+ * Notices to others who use the same disk of the host; see disk.c.  Times are
+ * those of hybrid_now_ms().
+ */
+
+/* The folder that stands for the disk under @bs; NULL unless that is local. */
+GRAPH_RDLOCK char *hybrid_disk_folder(BlockDriverState *bs);
+
+/* Returns -1 if no notice can be posted there.  Closing withdraws them all. */
+int hybrid_disk_open(const char *folder);
+
+/* Posting only ever lengthens the notice that @fd has on @line. */
+void hybrid_disk_post(int fd, unsigned line, int64_t until_ms);
+void hybrid_disk_withdraw(int fd, unsigned line);
+
+/* Whether the notice of another descriptor lasts beyond @at_ms. */
+bool hybrid_disk_has_notice(int fd, unsigned line, int64_t at_ms);
+
 /* Of files that are not open */
 
 /* Where a recorded path leads; @home_path is NULL unless home is local. */

@@ -62,13 +62,19 @@ static void forget_error(HybridMover *m)
 }
 
 /* Once a job has to wait for the slow disk, so do all that come after it. */
-static bool gets_slow_disk(HybridMover *m, HybridWork work)
+static bool gets_slow_disk(HybridMover *m, const HybridJob *job,
+                           HybridWork work)
 {
     HybridOutlook *outlook = &m->outlook;
 
-    if (!outlook->held && !hybrid_pace_begin(&outlook->pace, work,
-                                             m->demand->slow,
-                                             hybrid_now_ms())) {
+    if (outlook->held) {
+        return false;
+    }
+    if (hybrid_pace_begin(&outlook->pace, work, m->demand->slow,
+                          hybrid_now_ms())) {
+        outlook->held = !hybrid_neighbours_allow(m->stack, job, work,
+                                                 &outlook->pace.brief);
+    } else {
         outlook->held = true;
         keep_ticking(m);
     }
@@ -96,7 +102,7 @@ static const HybridJob *first_due(HybridMover *m, unsigned lane)
             passed_over = job;
         } else if (due == HYBRID_DUE_NOW ||
                    (due < HYBRID_DUE_NOT &&
-                    gets_slow_disk(m, (HybridWork)due))) {
+                    gets_slow_disk(m, job, (HybridWork)due))) {
             return job;
         }
     }
@@ -160,6 +166,9 @@ static void set_in_step(Lane *lane, bool in_step)
 {
     lane->in_step = in_step;
     lane->m->outlook.in_slow_step = lane->m->lanes[HYBRID_LANE_SLOW].in_step;
+    if (!lane->m->outlook.in_slow_step) {
+        hybrid_leave_seat(lane->m->stack);
+    }
 }
 
 /*
@@ -174,6 +183,7 @@ static bool coroutine_fn co_take_step(Lane *lane)
     int64_t result;
 
     GRAPH_RDLOCK_GUARD();
+    hybrid_find_neighbours(m->stack);
     WITH_QEMU_LOCK_GUARD(m->lock) {
         lane->woken = false;
         if (!hybrid_may_move(m->stack)) {
@@ -331,6 +341,7 @@ void hybrid_mover_set_drained(HybridMover *m, bool drained)
 {
     m->outlook.drained = drained;
     if (!drained) {
+        hybrid_forget_neighbours(m->stack);
         keep_ticking(m);
     }
 }

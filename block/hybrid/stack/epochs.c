@@ -222,7 +222,7 @@ void coroutine_fn hybrid_co_end_epoch(HybridStack *s)
         };
         e->open = (HybridEpoch) { 0 };
         e->is_closing = true;
-        e->debts = (HybridDebts) { s->writer, wall_ms(), hybrid_now_ms() };
+        e->debts = (HybridDebts) { s->writer, wall_ms() };
         journal->closing = journal->open++;
         if (s->writer) {
             hybrid_slots_end_epoch(&s->writer->store.slots);

@@ -209,6 +209,7 @@ static HybridDue warm_up_is_due(HybridStack *s)
 static const HybridJob warm_up = {
     .name = "warm up",
     .rank = HYBRID_RANK_MIGRATE + 40,
+    .reads_base = true,
     .state_size = sizeof(WarmUp),
     .due = warm_up_is_due,
     .co_step = co_warm_up,

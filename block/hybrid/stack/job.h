@@ -40,6 +40,7 @@ typedef enum HybridDue {
     HYBRID_DUE_SPARE = HYBRID_WORK_SPARE,
     HYBRID_DUE_ASKED = HYBRID_WORK_ASKED,
     HYBRID_DUE_URGENT = HYBRID_WORK_URGENT,
+    HYBRID_DUE_TIMED = HYBRID_WORK_TIMED,
 
     HYBRID_DUE_NOT,
     HYBRID_DUE_NOW,         /* even if others are held */
@@ -58,6 +59,7 @@ typedef struct HybridJob {
     const char *name;
     unsigned lane;          /* slow, unless it is given */
     int rank;
+    bool reads_base;        /* so it gives way on the base's disk too */
     size_t state_size;      /* for each image; zeroed at first */
     HybridDue (*due)(HybridStack *s);
 
@@ -130,5 +132,16 @@ bool hybrid_job_after(HybridStack *s, int64_t not_before_ms);
 
 /* The earliest such time since the last call, or 0. */
 int64_t hybrid_take_wake_time(HybridStack *s);
+
+/* Other guests and movers on the same slow disks; see neighbours.c. */
+
+/* Without the mutex.  It is cheap, unless they have been forgotten. */
+void GRAPH_RDLOCK hybrid_find_neighbours(HybridStack *s);
+void hybrid_forget_neighbours(HybridStack *s);
+
+/* Whether they let a step start.  If not, the job is asked again in time. */
+bool hybrid_neighbours_allow(HybridStack *s, const HybridJob *job,
+                             HybridWork work, bool *brief);
+void hybrid_leave_seat(HybridStack *s);
 
 #endif

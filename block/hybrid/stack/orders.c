@@ -218,6 +218,7 @@ static HybridDue order_is_due(HybridStack *s)
 static const HybridJob ordering = {
     .name = "orders",
     .rank = HYBRID_RANK_MIGRATE + 10,
+    .reads_base = true,
     .state_size = sizeof(GQueue),
     .due = order_is_due,
     .co_step = co_order_step,

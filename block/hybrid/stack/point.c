@@ -58,7 +58,9 @@ static int coroutine_fn GRAPH_RDLOCK co_name_point(HybridStack *s)
     e->closing = (HybridEpoch) { 0 };
     e->is_closing = false;
     e->stuck = 0;
-    e->last_closing_ms = hybrid_now_ms() - e->debts.begun_ms;
+    e->last_closing_ms = MAX(e->beat_ms ? hybrid_now_ms() - e->beat_ms :
+                                          e->last_closing_ms, 1);
+    e->beat_ms = 0;
     e->may_copy = true;
     e->ripe = (HybridFold) { .is_under_way = true };
     hybrid_want(s, HYBRID_WANT_SLOW);

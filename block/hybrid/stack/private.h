@@ -22,6 +22,7 @@
 
 typedef struct HybridBuffer HybridBuffer;
 typedef struct HybridFill HybridFill;
+typedef struct HybridNeighbours HybridNeighbours;
 
 #define HYBRID_LOCK_COUNTS 1024
 
@@ -122,7 +123,6 @@ typedef struct HybridEpoch {
 typedef struct HybridDebts {
     HybridTier *tier;
     uint64_t ended_ms;      /* by the wall clock */
-    int64_t begun_ms;
     uint32_t cursor;        /* a slot */
     bool past_barrier;
     bool spoiled;           /* a slot could not be read */
@@ -154,7 +154,8 @@ typedef struct HybridEpochs {
     int stuck;              /* the error that has spoiled the last epoch */
     uint64_t wanted_epoch;  /* by the point, without waiting for its age */
     uint8_t stagger;        /* random */
-    uint64_t last_closing_ms;
+    int64_t beat_ms;        /* when the next point's came, or 0 */
+    uint64_t last_closing_ms;   /* from its beat on; 0 before the first point */
     uint64_t reads_seen;    /* of demand.slow, at the last append */
     int64_t late_since_ms;
     bool was_late;          /* by the last event */
@@ -172,6 +173,7 @@ struct HybridStack {
     /* Constant, or with locks of their own */
     BlockDriverState *bs;
     HybridBase *base;
+    HybridNeighbours *neighbours;
     HybridWantFunc *want;
     void *mover;
     const HybridOutlook *outlook;
@@ -330,6 +332,21 @@ void coroutine_fn hybrid_co_await_turn(HybridStack *s);
 /* At the end of a guest's request, with the stores' mutex; does not yield. */
 void coroutine_fn hybrid_co_grant_turn(HybridStack *s);
 
+/* neighbours.c */
+
+HybridNeighbours *hybrid_neighbours_new(void);
+void hybrid_neighbours_free(HybridNeighbours *n);
+
+/* Without the stores' mutex: the guest has waited for home, or for the base. */
+void GRAPH_RDLOCK hybrid_note_miss(HybridStack *s, bool below_home,
+                                   int64_t since_ms);
+
+/* For how long the guest has waited for slow disks, in all. */
+int64_t hybrid_time_in_misses(HybridStack *s);
+
+/* Whether the slow lane's step should end for their sake. */
+bool hybrid_neighbours_are_waiting(HybridStack *s);
+
 /* locate.c */
 
 /* Like hybrid_locate_below(), but beneath the journal. */
@@ -372,6 +389,20 @@ void hybrid_pins_destroy(HybridStack *s);
 void hybrid_pins_update(HybridStack *s);
 uint64_t hybrid_pinned_blocks(const HybridStack *s);
 void hybrid_pins_end_boot(HybridStack *s, HybridBootEnding ending);
+
+/* Each of the guest's reads, and then what of it fast storage has served. */
+static inline void hybrid_pins_note_read(HybridStack *s, HybridIo io)
+{
+    if (s->pins.boot.recording) {
+        s->pins.boot.summary.read_bytes += io.bytes;
+        hybrid_boot_record(&s->pins.boot, hybrid_io_span(io), false);
+    }
+}
+
+static inline void hybrid_pins_note_fast(HybridStack *s, uint64_t bytes)
+{
+    s->pins.boot.summary.fast_bytes += s->pins.boot.recording ? bytes : 0;
+}
 
 /* Names the pin tier for pinned blocks that it lacks; true if there is one. */
 bool hybrid_pins_claim(HybridStack *s, HybridSpan span, uint8_t *levels);

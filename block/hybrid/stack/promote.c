@@ -205,6 +205,7 @@ static void fetch_again_when_idle(HybridStack *s, HybridMood mood)
 static const HybridJob fetching = {
     .name = "fetch pins",
     .rank = HYBRID_RANK_MIGRATE + 20,
+    .reads_base = true,
     .due = fetch_is_due,
     .co_step = co_fetch_pins,
     .pending = fetch_pending,

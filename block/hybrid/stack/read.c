@@ -49,7 +49,8 @@ static int coroutine_fn GRAPH_RDLOCK co_read_chunk(const ReadTask *t)
     return ret == -EILSEQ ? -EIO : ret;
 }
 
-static int coroutine_fn GRAPH_RDLOCK co_read_base(const ReadTask *t)
+static int coroutine_fn GRAPH_RDLOCK
+co_read_base(const ReadTask *t, int64_t since_ms)
 {
     HybridStack *s = t->s;
     uint64_t slow_bytes;
@@ -57,14 +58,15 @@ static int coroutine_fn GRAPH_RDLOCK co_read_base(const ReadTask *t)
                                   t->purpose != HYBRID_FOR_MOVER &&
                                   is_writing(s), &slow_bytes);
 
+    if (slow_bytes && t->purpose != HYBRID_FOR_MOVER) {
+        hybrid_note_miss(s, true, since_ms);
+    }
     if (ret == 0 && t->purpose == HYBRID_FOR_GUEST &&
         hybrid_base_is_sealed(s->base)) {
         QEMU_LOCK_GUARD(&s->lock);
         s->demand.slow.requests += !!slow_bytes;
         s->demand.slow.reads += !!slow_bytes;
-        if (s->pins.boot.recording) {
-            s->pins.boot.summary.fast_bytes += t->io.bytes - slow_bytes;
-        }
+        hybrid_pins_note_fast(s, t->io.bytes - slow_bytes);
     }
     return ret;
 }
@@ -74,6 +76,7 @@ static int coroutine_fn GRAPH_RDLOCK read_task_entry(AioTask *task)
 {
     ReadTask *t = container_of(task, ReadTask, task);
     const HybridRun *run = &t->source.run;
+    int64_t since_ms;
     int ret;
 
     if (t->source.tier) {
@@ -81,22 +84,25 @@ static int coroutine_fn GRAPH_RDLOCK read_task_entry(AioTask *task)
                                   t->io, maps_are_current(t->s));
         return ret == -EAGAIN ? co_read_elsewhere(t) : ret;
     }
+    since_ms = hybrid_now_ms();
     if (t->buffered) {
         hybrid_buffer_co_read(t->s, &t->source, &t->io, t->around.window);
-        if (!t->io.bytes) {
-            return 0;
-        }
     }
-    switch (run->kind) {
-    case HYBRID_RUN_DATA:
-        return hybrid_store_co_read(t->source.store,
-                                    hybrid_io_at(t->io, run->host_block),
-                                    BLKDBG_READ_AIO);
-    case HYBRID_RUN_COMPRESSED:
-        return co_read_chunk(t);
-    default:
-        return co_read_base(t);
+    if (!t->io.bytes) {
+        ret = 0;
+    } else if (run->kind == HYBRID_RUN_DATA) {
+        ret = hybrid_store_co_read(t->source.store,
+                                   hybrid_io_at(t->io, run->host_block),
+                                   BLKDBG_READ_AIO);
+    } else if (run->kind == HYBRID_RUN_COMPRESSED) {
+        ret = co_read_chunk(t);
+    } else {
+        return co_read_base(t, since_ms);
     }
+    if (t->purpose != HYBRID_FOR_MOVER) {
+        hybrid_note_miss(t->s, run->kind == HYBRID_RUN_ABSENT, since_ms);
+    }
+    return ret;
 }
 
 static bool GRAPH_RDLOCK reads_as_zero(HybridStack *s, const HybridRun *run)
@@ -120,7 +126,7 @@ static void GRAPH_RDLOCK count_guest_read(const ReadTask *t)
         s->demand.slow.reads++;
         return;
     }
-    s->pins.boot.summary.fast_bytes += s->pins.boot.recording ? t->io.bytes : 0;
+    hybrid_pins_note_fast(s, t->io.bytes);
 }
 
 /* Cuts the next piece off @io. */
@@ -206,10 +212,7 @@ co_read_window(HybridStack *s, HybridIo io)
     s->guest.reads++;
     s->guest.read_bytes += io.bytes;
     hybrid_archive_note_use(s, span);
-    if (s->pins.boot.recording) {
-        s->pins.boot.summary.read_bytes += io.bytes;
-        hybrid_boot_record(&s->pins.boot, span, false);
-    }
+    hybrid_pins_note_read(s, io);
     if (s->has_fast_tier) {
         hybrid_check_base(s);
         lock.spoiled = false;   /* only a change of base from here on counts */

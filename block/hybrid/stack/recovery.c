@@ -33,29 +33,68 @@ static void watch_age(HybridStack *s, HybridMood mood)
     report_lateness(s);
 }
 
-/* The disk may be shared, by guests that have all started at once. */
+/*
+ * What closing may take.  Until that has been seen, the disk may be shared by
+ * guests that have all started at once.
+ */
 static int64_t lead_ms(HybridStack *s)
 {
+    const HybridEpochs *e = &s->epochs;
     uint64_t bound_ms = s->tuning.recovery_age_ms;
 
-    return bound_ms / 6 + bound_ms / 3 * s->epochs.stagger / UINT8_MAX +
+    return bound_ms / 8 +
            MAX(hybrid_bytes(hybrid_debt_blocks(s)) / SLOW_RATE,
-               MIN(s->epochs.last_closing_ms, bound_ms / 3));
+               e->last_closing_ms ?
+               MIN(e->last_closing_ms * 3 / 2, bound_ms / 2) :
+               bound_ms / 3 * e->stagger / UINT8_MAX);
 }
 
-static bool point_is_pressing(HybridStack *s)
+/* Writes that were found on the tier may be as old as the point. */
+static int64_t oldest_write_ms(HybridStack *s)
 {
     int64_t since_ms = hybrid_unsaved_since(s);
-    int64_t late_ms = since_ms + s->tuning.recovery_age_ms + 1;
+    int64_t age_ms;
 
-    if (!hybrid_keeps_point(s) || !since_ms) {
+    if (!hybrid_point_lacks(s, s->epochs.wanted_epoch)) {
+        return since_ms;
+    }
+    age_ms = g_get_real_time() / 1000 -
+             MIN(hybrid_valid_point(s).time_ms, INT64_MAX / 2);
+    return MIN(since_ms, hybrid_now_ms() - age_ms);
+}
+
+/* From then on, the point gives way to nobody. */
+static int64_t next_beat_ms(HybridStack *s)
+{
+    int64_t bound_ms = s->tuning.recovery_age_ms;
+
+    return MAX(hybrid_pace_beat(oldest_write_ms(s) + bound_ms - lead_ms(s),
+                                bound_ms), 1);
+}
+
+static bool point_is_wanted(HybridStack *s)
+{
+    return hybrid_keeps_point(s) && hybrid_unsaved_since(s) &&
+           !s->tuning.mover_paused;
+}
+
+/* The beat would move on as the debts are paid, so it is remembered. */
+static bool point_is_pressing(HybridStack *s)
+{
+    HybridEpochs *e = &s->epochs;
+
+    if (hybrid_keeps_point(s) && hybrid_unsaved_since(s)) {
+        hybrid_job_after(s, hybrid_unsaved_since(s) +
+                            s->tuning.recovery_age_ms + 1);
+    }
+    if (!point_is_wanted(s)) {
+        e->beat_ms = 0;
         return false;
     }
-    hybrid_job_after(s, late_ms);
-    return !s->tuning.mover_paused &&
-           (hybrid_epoch_is_large(s) ||
-            hybrid_point_lacks(s, s->epochs.wanted_epoch) ||
-            hybrid_job_after(s, MAX(late_ms - lead_ms(s), 1)));
+    if (!e->beat_ms && hybrid_job_after(s, next_beat_ms(s))) {
+        e->beat_ms = hybrid_now_ms();
+    }
+    return e->beat_ms || hybrid_epoch_is_large(s);
 }
 
 /* An epoch that a damaged block spoils must not starve all other work. */
@@ -63,14 +102,20 @@ static HybridDue point_is_due(HybridStack *s)
 {
     report_lateness(s);
     return !point_is_pressing(s) ? HYBRID_DUE_NOT :
-           s->epochs.stuck ? HYBRID_DUE_IN_TURN : HYBRID_DUE_URGENT;
+           s->epochs.stuck ? HYBRID_DUE_IN_TURN :
+           s->epochs.beat_ms ? HYBRID_DUE_TIMED : HYBRID_DUE_URGENT;
 }
 
+/* For a while before its beat, it looks for a moment when the disk is free. */
 static bool point_can_wait(HybridStack *s)
 {
-    return hybrid_keeps_point(s) && hybrid_unsaved_since(s) &&
-           !s->tuning.mover_paused &&
-           (guest_is_idle(s) || s->epochs.is_closing);
+    int64_t bound_ms = s->tuning.recovery_age_ms;
+
+    return point_is_wanted(s) &&
+           (guest_is_idle(s) || s->epochs.is_closing ||
+            hybrid_point_lacks(s, s->epochs.wanted_epoch) ||
+            hybrid_job_after(s, MIN(hybrid_unsaved_since(s) + bound_ms * 2 / 3,
+                                    next_beat_ms(s) - bound_ms / 15)));
 }
 
 static HybridDue spare_point_is_due(HybridStack *s)

@@ -25,6 +25,7 @@ HybridStack *hybrid_stack_new(BlockDriverState *bs, BdrvChild **tier_children,
     s->policy = hybrid_policy_new(hybrid_slot_must_stay, s);
     s->buffer = hybrid_buffer_new();
     s->base = hybrid_base_new(bs, &tier_children[HYBRID_LEVEL_FAST], options);
+    s->neighbours = hybrid_neighbours_new();
     hybrid_turns_init(s);
     hybrid_store_init(&s->home, &s->lock, &bs->file, NULL);
     for (unsigned level = 0; level < HYBRID_LEVELS; level++) {
@@ -55,6 +56,7 @@ void hybrid_stack_free(HybridStack *s)
     }
     hybrid_store_destroy(&s->home);
     timer_free(s->turns.timer);
+    hybrid_neighbours_free(s->neighbours);
     hybrid_base_free(s->base);
     hybrid_buffer_free(s->buffer);
     hybrid_policy_free(s->policy);

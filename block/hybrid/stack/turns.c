@@ -25,7 +25,8 @@ bool hybrid_pace_step_is_over(HybridStack *s, unsigned requests,
                               uint64_t bytes)
 {
     return bytes >= hybrid_pace_step_bytes(s) ||
-           hybrid_pace_ends(&s->outlook->pace, s->demand.slow, requests);
+           hybrid_pace_ends(&s->outlook->pace, s->demand.slow, requests) ||
+           (requests && hybrid_neighbours_are_waiting(s));
 }
 
 static void await_lull(HybridStack *s)

@@ -83,6 +83,7 @@ co_write_around_tiers(HybridStack *s, HybridSpan span,
     bool has_tiers = s->has_fast_tier ||
                      s->home.super.incompatible & HYBRID_FEATURE_JOURNAL ||
                      hybrid_tier_in_use(&s->tiers[HYBRID_LEVEL_ARCHIVE]);
+    int64_t since_ms = hybrid_now_ms();
     HybridLock home_lock;
     int ret = 0;
 
@@ -98,6 +99,7 @@ co_write_around_tiers(HybridStack *s, HybridSpan span,
     if (ret == 0) {
         ret = change(s, span, opaque);
     }
+    hybrid_note_miss(s, false, since_ms);
 
     qemu_mutex_lock(&s->lock);
     s->demand.slow.requests++;

@@ -1,0 +1,236 @@
+/* SPDX-License-Identifier: GPL-2.0-or-later */
+/*
+ * Sharing the slow disks with other guests and their movers
+ *
+ * A slow miss posts a claim on its disk, and a step of the slow lane posts the
+ * seat that it has on home's.  hybrid/pace.h says what follows from them.
+ */
+
+#include "qemu/osdep.h"
+#include "block/hybrid/stack/private.h"
+
+#define CLAIM_LINE      0
+#define SEAT_LINE(seat) (1 + (seat))
+
+/* A claim is not renewed for less. */
+#define CLAIM_GRAIN_MS  20
+
+#define MAX_DISKS       8
+
+typedef struct Disk {
+    int fd;
+    char *folder;
+    bool has_home;
+    bool has_base;
+    int64_t claimed_until_ms;
+} Disk;
+
+struct HybridNeighbours {
+    QemuMutex lock;         /* nests in the stores' mutex */
+    bool are_found;         /* may be read without it */
+    Disk disks[MAX_DISKS];
+    unsigned nr_disks;
+    int64_t last_miss_ms;
+    int64_t time_in_misses_ms;
+
+    /* Of the slow lane */
+    HybridCourtesy courtesy;
+    bool reads_base;
+    unsigned seat_line;     /* 0 without a seat */
+};
+
+#define FOREACH_DISK(disk, n) \
+    for (Disk *disk = (n)->disks; disk < (n)->disks + (n)->nr_disks; disk++)
+
+static void close_disks(HybridNeighbours *n)
+{
+    FOREACH_DISK(disk, n) {
+        if (disk->fd >= 0) {
+            qemu_close(disk->fd);
+        }
+        g_free(disk->folder);
+    }
+    n->nr_disks = 0;
+}
+
+HybridNeighbours *hybrid_neighbours_new(void)
+{
+    HybridNeighbours *n = g_new0(HybridNeighbours, 1);
+
+    qemu_mutex_init(&n->lock);
+    return n;
+}
+
+void hybrid_neighbours_free(HybridNeighbours *n)
+{
+    close_disks(n);
+    qemu_mutex_destroy(&n->lock);
+    g_free(n);
+}
+
+static void GRAPH_RDLOCK
+add_disk(HybridNeighbours *found, BlockDriverState *bs, bool is_home)
+{
+    g_autofree char *folder = hybrid_disk_folder(bs);
+
+    FOREACH_DISK(disk, found) {
+        if (!g_strcmp0(disk->folder, folder)) {
+            disk->has_base = true;
+            return;
+        }
+    }
+    if (folder && found->nr_disks < MAX_DISKS) {
+        found->disks[found->nr_disks++] = (Disk) {
+            hybrid_disk_open(folder), g_strdup(folder), is_home, !is_home,
+        };
+    }
+}
+
+/* Its overlay speaks for it, and knows which reads are a guest's. */
+static bool GRAPH_RDLOCK lies_below_hybrid(BlockDriverState *bs)
+{
+    BdrvChild *parent;
+
+    QLIST_FOREACH(parent, &bs->parents, next_parent) {
+        if (parent->klass->parent_is_bds &&
+            parent->role & (BDRV_CHILD_COW | BDRV_CHILD_FILTERED) &&
+            (hybrid_node(parent->opaque) ||
+             lies_below_hybrid(parent->opaque))) {
+            return true;
+        }
+    }
+    return false;
+}
+
+void hybrid_find_neighbours(HybridStack *s)
+{
+    HybridNeighbours *n = s->neighbours;
+    QEMU_UNINITIALIZED HybridNeighbours found;
+
+    if (qatomic_read(&n->are_found) || qatomic_xchg(&n->are_found, true)) {
+        return;
+    }
+    found.nr_disks = 0;
+    for (BlockDriverState *bs = lies_below_hybrid(s->bs) ? NULL : s->bs; bs;
+         bs = bdrv_filter_or_cow_bs(bs)) {
+        add_disk(&found, bs, bs == s->bs);
+    }
+    QEMU_LOCK_GUARD(&n->lock);
+    close_disks(n);
+    memcpy(n->disks, found.disks, found.nr_disks * sizeof(Disk));
+    n->nr_disks = found.nr_disks;
+}
+
+void hybrid_forget_neighbours(HybridStack *s)
+{
+    HybridNeighbours *n = s->neighbours;
+
+    QEMU_LOCK_GUARD(&n->lock);
+    close_disks(n);
+    qatomic_set(&n->are_found, false);
+}
+
+void hybrid_note_miss(HybridStack *s, bool below_home, int64_t since_ms)
+{
+    HybridNeighbours *n = s->neighbours;
+    int64_t now = hybrid_now_ms();
+    int64_t until_ms = hybrid_pace_claim(since_ms, now);
+
+    if (!until_ms) {
+        return;
+    }
+    hybrid_find_neighbours(s);
+    QEMU_LOCK_GUARD(&n->lock);
+    n->time_in_misses_ms += MAX(now - MAX(since_ms, n->last_miss_ms), 0);
+    n->last_miss_ms = MAX(now, n->last_miss_ms);
+    FOREACH_DISK(disk, n) {
+        if (disk->fd >= 0 && (below_home ? disk->has_base : disk->has_home) &&
+            until_ms >= disk->claimed_until_ms + CLAIM_GRAIN_MS) {
+            disk->claimed_until_ms = until_ms;
+            hybrid_disk_post(disk->fd, CLAIM_LINE, until_ms);
+        }
+    }
+}
+
+int64_t hybrid_time_in_misses(HybridStack *s)
+{
+    QEMU_LOCK_GUARD(&s->neighbours->lock);
+    return s->neighbours->time_in_misses_ms;
+}
+
+static bool have_claim(void *opaque, int64_t at_ms)
+{
+    HybridNeighbours *n = opaque;
+
+    FOREACH_DISK(disk, n) {
+        if (disk->fd >= 0 && (disk->has_home || n->reads_base) &&
+            hybrid_disk_has_notice(disk->fd, CLAIM_LINE, at_ms)) {
+            return true;
+        }
+    }
+    return false;
+}
+
+static int home_disk(const HybridNeighbours *n)
+{
+    return n->nr_disks && n->disks[0].has_home ? n->disks[0].fd : -1;
+}
+
+/* Of two that sit down at once, at least one sees the other. */
+static bool take_seat(void *opaque, unsigned seat, int64_t until_ms)
+{
+    HybridNeighbours *n = opaque;
+    int64_t now = hybrid_now_ms();
+    int fd = home_disk(n);
+
+    if (fd < 0) {
+        return true;
+    }
+    if (hybrid_disk_has_notice(fd, SEAT_LINE(seat), now)) {
+        return false;
+    }
+    hybrid_disk_post(fd, SEAT_LINE(seat), until_ms);
+    if (hybrid_disk_has_notice(fd, SEAT_LINE(seat), now)) {
+        hybrid_disk_withdraw(fd, SEAT_LINE(seat));
+        return false;
+    }
+    n->seat_line = SEAT_LINE(seat);
+    return true;
+}
+
+bool hybrid_neighbours_allow(HybridStack *s, const HybridJob *job,
+                             HybridWork work, bool *brief)
+{
+    static const HybridNeighbourOps ops = { have_claim, take_seat };
+    HybridNeighbours *n = s->neighbours;
+
+    QEMU_LOCK_GUARD(&n->lock);
+    n->reads_base = job->reads_base;
+    if (hybrid_courtesy_begin(&n->courtesy, work, &ops, n, hybrid_now_ms())) {
+        *brief |= n->courtesy.brief;
+        return true;
+    }
+    n->courtesy.gives_way = false;
+    s->wake_at_ms = MIN_NON_ZERO(s->wake_at_ms, n->courtesy.retry_ms);
+    return false;
+}
+
+bool hybrid_neighbours_are_waiting(HybridStack *s)
+{
+    HybridNeighbours *n = s->neighbours;
+
+    QEMU_LOCK_GUARD(&n->lock);
+    return n->courtesy.gives_way && have_claim(n, hybrid_now_ms());
+}
+
+void hybrid_leave_seat(HybridStack *s)
+{
+    HybridNeighbours *n = s->neighbours;
+
+    QEMU_LOCK_GUARD(&n->lock);
+    if (n->seat_line && home_disk(n) >= 0) {
+        hybrid_disk_withdraw(home_disk(n), n->seat_line);
+    }
+    n->seat_line = 0;
+    n->courtesy.gives_way = false;
+}
