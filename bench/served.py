@@ -55,24 +55,29 @@ def serve(node: dict[str, object], folder: Path,
 
 def play(requests: list[Request], address: Path,
          times: Sequence[float] = ()) -> None:
-    """
-    No two writes of a sector are equal, so that none is spared.  No request is
-    sent before its time, in seconds from the start.
-    """
     disk = nbd.NBD()
     disk.set_request_structured_replies(False)
     disk.set_pread_initialize(False)
     disk.set_export_name('disk')
     disk.connect_unix(str(address))
+    play_on(disk, requests, times)
+    disk.shutdown()
+
+
+def play_on(disk: Any, requests: list[Request], times: Sequence[float] = (),
+            first_stamp: int = 1) -> None:
+    """
+    No two writes of a sector are equal, so that none is spared.  No request is
+    sent before its time, in seconds from the start.
+    """
     start = time.monotonic()
-    for number, (op, offset, length) in enumerate(requests, 1):
-        if times and (wait := start + times[number - 1] -
-                      time.monotonic()) > 0:
+    for number, (op, offset, length) in enumerate(requests):
+        if times and (wait := start + times[number] - time.monotonic()) > 0:
             time.sleep(wait)
         if op == 'R':
             disk.pread(length, offset)
         elif op == 'W':
-            disk.pwrite(number.to_bytes(8, 'little') * (length // 8), offset)
+            stamp = (first_stamp + number).to_bytes(8, 'little')
+            disk.pwrite(stamp * (length // 8), offset)
         else:
             disk.flush()
-    disk.shutdown()

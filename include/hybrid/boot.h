@@ -2,6 +2,9 @@
 /*
  * Recording boots, and the pins that come of them
  *
+ * A boot's blocks are all remembered, however small the tier is.  The earliest
+ * of them are pinned, as far as they fit.
+ *
  * Times are in milliseconds, from any clock that the caller likes.
  */
 
@@ -56,13 +59,34 @@ typedef enum HybridBootEnding {
     HYBRID_BOOT_INTERRUPTED,
 } HybridBootEnding;
 
+/* Whether @span would take room on the tier; shortens it to what is alike. */
+typedef bool HybridRoomFunc(void *opaque, HybridSpan *span);
+
 typedef struct HybridBootLimits {
     uint64_t quiet_time;
     uint64_t max_time;
     uint64_t min_blocks;    /* what firmware and a boot menu stay under */
     uint64_t max_blocks;
     uint64_t pin_blocks;    /* the boot set's share of the tier */
+    HybridRoomFunc *takes_room;     /* NULL: every block does */
+    void *opaque;
+    bool detects_reboots;
 } HybridBootLimits;
+
+typedef struct HybridBootSet {
+    HybridBlockSet pinned;
+    HybridBlockSet rest;    /* what comes after them, and does not fit */
+    uint64_t pinned_room;
+    uint64_t room;          /* that both would take */
+    uint64_t share;         /* by which they were parted */
+} HybridBootSet;
+
+/* What tells a reboot, from a read of the disk's start on */
+typedef struct HybridBootClues {
+    bool by_sector;         /* it began as firmware does */
+    uint64_t repeated;      /* blocks of the last boot */
+    uint64_t written;
+} HybridBootClues;
 
 typedef struct HybridBootSummary {
     HybridBootEnding ending;
@@ -75,14 +99,17 @@ typedef struct HybridBootSummary {
 
 typedef struct HybridBoot {
     HybridBootLimits limits;
-    HybridBlockSet pinned;
+    HybridBootSet last;
     HybridBootSummary history[HYBRID_BOOT_HISTORY];     /* newest first */
     unsigned nr_history;
 
     bool recording;
-    HybridBlockSet recorded;    /* as much as may be pinned */
-    HybridRangeMap touched;
+    bool suspected;             /* it is recorded, but may be no boot */
+    bool detected;              /* it was suspected before */
+    HybridBootClues clues;
+    HybridBootSet present;
     HybridBootSummary summary;
+    bool is_full;
     bool has_written;
     unsigned knocks;            /* of the guest's signal, heard so far */
 
@@ -95,8 +122,22 @@ typedef struct HybridBoot {
 
 void hybrid_boot_destroy(HybridBoot *boot);
 void hybrid_boot_begin(HybridBoot *boot);
+void hybrid_boot_cancel(HybridBoot *boot);
 void hybrid_boot_record(HybridBoot *boot, HybridSpan span, bool is_write);
+void hybrid_boot_record_read(HybridBoot *boot, uint64_t offset, uint64_t bytes);
 void hybrid_boot_record_flush(HybridBoot *boot);
+
+static inline bool hybrid_boot_is_counting(const HybridBoot *boot)
+{
+    return boot->recording || boot->suspected;
+}
+
+/*
+ * What counts of @elapsed, in which the guest has waited for slow disks for
+ * @waited, while @runnable threads competed for the host's @processors.
+ */
+int64_t hybrid_boot_time_had(int64_t elapsed, int64_t waited, unsigned runnable,
+                             unsigned processors);
 
 /* Call it often, compared with the quiet time. */
 HybridBootEnding hybrid_boot_poll(HybridBoot *boot, int64_t now);
@@ -104,14 +145,25 @@ HybridBootEnding hybrid_boot_poll(HybridBoot *boot, int64_t now);
 /* Renews the pins, and returns what became of the boot. */
 HybridBootSummary hybrid_boot_end(HybridBoot *boot, HybridBootEnding ending);
 
-/* Cuts the pinned set down to its share; false if it had to. */
-bool hybrid_boot_fit(HybridBoot *boot);
+/* Follows a change of the share, or with @anew of what takes room. */
+void hybrid_boot_fit(HybridBoot *boot, bool anew);
+void hybrid_boot_forget(HybridBoot *boot, HybridSpan span);
 
 static inline bool hybrid_boot_pins(const HybridBoot *boot, uint64_t block)
 {
-    return hybrid_set_has(&boot->pinned, block) ||
-           hybrid_set_has(&boot->recorded, block);
+    return hybrid_set_has(&boot->last.pinned, block) ||
+           (boot->recording && hybrid_set_has(&boot->present.pinned, block));
 }
+
+/* The share in which all of a boot would be pinned */
+static inline uint64_t hybrid_boot_room(const HybridBoot *boot)
+{
+    return MAX(boot->last.room, boot->recording ? boot->present.room : 0);
+}
+
+/* The last boot's blocks, pinned or not */
+GBytes *hybrid_boot_encode_set(const HybridBoot *boot);
+const char *hybrid_boot_decode_set(HybridBoot *boot, GBytes *data);
 
 GBytes *hybrid_boot_encode_history(const HybridBoot *boot);
 void hybrid_boot_decode_history(HybridBoot *boot, GBytes *data);

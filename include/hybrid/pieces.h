@@ -41,7 +41,7 @@ static inline uint64_t hybrid_piece_number(uint64_t id)
  * their first use, followed by their index.
  */
 
-#define HYBRID_PROFILE_PIECES       (1 << 16)
+#define HYBRID_PROFILE_PIECES       (1 << 20)
 #define HYBRID_PROFILE_ENTRY_SIZE   10
 
 /* A profile is read in batches of up to this size. */

@@ -17,15 +17,16 @@ static void parse_pins(GBytes *section)
     g_autoptr(GBytes) encoded = NULL;
     HybridBlockSet again = { 0 };
 
-    if (!hybrid_set_decode(&boot.pinned, section)) {
-        encoded = hybrid_set_encode(&boot.pinned);
+    if (!hybrid_boot_decode_set(&boot, section)) {
+        uint64_t blocks = hybrid_rangemap_count(&boot.last.pinned.members, 0,
+                                                HYBRID_MAX_BLOCKS);
+
+        hybrid_boot_fit(&boot, false);
+        g_assert_cmpuint(boot.last.pinned.blocks, <=, boot.limits.pin_blocks);
+        encoded = hybrid_boot_encode_set(&boot);
         g_assert_null(hybrid_set_decode(&again, encoded));
-        g_assert_cmpuint(again.blocks, ==,
-                         hybrid_rangemap_count(&boot.pinned.members, 0,
-                                               HYBRID_MAX_BLOCKS));
+        g_assert_cmpuint(again.blocks, ==, blocks);
         hybrid_set_remove(&again, (HybridSpan) { 100, 100000 });
-        hybrid_boot_fit(&boot);
-        g_assert_cmpuint(boot.pinned.blocks, <=, boot.limits.pin_blocks);
     }
     hybrid_set_clear(&again);
     hybrid_boot_destroy(&boot);

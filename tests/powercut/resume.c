@@ -30,6 +30,10 @@ gboolean really_read_file(const char *name, char **text, gsize *size,
 
 gboolean read_file(const char *name, char **text, gsize *size, GError **error)
 {
+    /* A seed must not depend on the real host's load. */
+    if (!strcmp(name, "/proc/loadavg")) {
+        name = "/dev/null";
+    }
     if (strcmp(name, BOOT_ID_PATH) != 0) {
         return really_read_file(name, text, size, error);
     }

@@ -9,6 +9,7 @@ import subprocess
 from pathlib import Path
 from xml.etree import ElementTree
 
+from monitor import answers, qmp
 from toolcase import KiB, MiB, TOP, ToolCase, noise, tiny_guest, wait_until
 
 STOCK_QEMU = '/usr/bin/qemu-system-x86_64'
@@ -58,6 +59,53 @@ class Serve(ToolCase):
             guest.pread(4 * KiB, block * 4 * KiB)
         history = wait_until(lambda: self.boot_status()['history'])
         self.assertEqual(history[0]['reason'], 'command')
+
+    def test_reboot_on_the_same_connection(self):
+        self.create(base=noise(8 * MiB))
+        server = self.serve('vm.hyb')
+        guest = self.connect(server)
+
+        def boot(*more):
+            guest.pread(512, 0)
+            for offset in (*range(7 * MiB, MiB, -128 * KiB), *more):
+                guest.pread(64 * KiB, offset)
+            self.assertTrue(self.boot_status()['recording'])
+            self.json('boot', 'end', 'vm.hyb')
+            wait_until(lambda: not self.status()['pending-bytes'])
+            return self.boot_status()['history']
+
+        first, = boot()
+        for offset in range(0, 8 * MiB, MiB):
+            guest.pread(MiB, offset)
+        self.assertFalse(self.boot_status()['recording'], 'a backup')
+        second, _ = boot(MiB)
+        self.assertEqual(second['touched-bytes'],
+                         first['touched-bytes'] + 64 * KiB)
+        self.assertEqual(self.boot_status()['pinned-bytes'],
+                         second['touched-bytes'])
+
+    def test_boots_under_a_snapshot(self):
+        self.create(base=noise(8 * MiB))
+        server = self.serve('vm.hyb')
+        monitor = server.exports[0]['qmp']
+        qmp(monitor, 'blockdev-snapshot-sync', node_name='disk',
+            snapshot_file=os.path.abspath('top.hyb'), format='hybrid',
+            snapshot_node_name='top')
+        guest = self.connect(server)
+        for _ in range(2):
+            guest.pread(512, 0)
+            guest.pread(MiB, 4 * MiB)
+            self.assertTrue(qmp(monitor, 'query-hybrid',
+                                node_name='top')['boot']['recording'])
+            qmp(monitor, 'hybrid-boot-end', node_name='top')
+
+    def test_a_capped_boot_says_so(self):
+        self.create(base=noise(8 * MiB))
+        guest = self.connect(self.serve('vm.hyb', '-o', 'boot-max-size=1M'))
+        guest.pread(2 * MiB, MiB)
+        wait_until(lambda: self.boot_status()['history'])
+        self.assertIn('size-cap, so only its start is counted',
+                      self.tool('status', 'vm.hyb'))
 
     def test_looks_for_a_published_base_first(self):
         Path('disk.raw').write_bytes(noise(MiB))
@@ -148,24 +196,37 @@ class Serve(ToolCase):
 
 
 class StockQemu(ToolCase):
-    def boot(self, *args):
-        subprocess.run([STOCK_QEMU, '-m', '512', '-display', 'none', '-serial',
-                        'file:console', '-nic', 'none', *args], check=True,
-                       stdin=subprocess.DEVNULL, timeout=1200)
+    def boot_twice(self, *args):
+        """The guest powers off, and is reset; its connection stays."""
+        self.start(STOCK_QEMU, '-m', '512', '-display', 'none', '-serial',
+                   'file:console', '-nic', 'none', '-no-shutdown', '-qmp',
+                   'unix:qmp,server=on,wait=off', *args,
+                   stdin=subprocess.DEVNULL)
+        wait_until(lambda: answers('qmp'))
+        for boots in 1, 2:
+            if boots > 1:
+                qmp('qmp', 'system_reset')
+                wait_until(lambda: qmp('qmp', 'query-status')['status'] !=
+                           'shutdown')
+                qmp('qmp', 'cont')
+            wait_until(lambda: qmp('qmp', 'query-status')['status'] ==
+                       'shutdown')
+            self.assertTrue(self.status()['boot']['recording'])
+            history = self.json('boot', 'end', 'vm.hyb')['history']
+            self.assertEqual([boot['touched-bytes'] for boot in history],
+                             [2 * MiB] * boots)
 
     def test_vhost_user_blk(self):
         self.create(base=tiny_guest())
         self.serve('vm.hyb', '--vhost-user-blk')
-        self.boot('-object', 'memory-backend-memfd,id=ram,size=512M,share=on',
-                  '-machine', 'memory-backend=ram',
-                  '-chardev', 'socket,id=disk,path=run/vm.sock',
-                  '-device', 'vhost-user-blk-pci,chardev=disk,num-queues=1')
-        self.assertGreaterEqual(self.status()['guest']['read-bytes'], 2 * MiB)
-        wait_until(lambda: self.status()['boot']['recording'])
+        self.boot_twice(
+            '-object', 'memory-backend-memfd,id=ram,size=512M,share=on',
+            '-machine', 'memory-backend=ram',
+            '-chardev', 'socket,id=disk,path=run/vm.sock',
+            '-device', 'vhost-user-blk-pci,chardev=disk,num-queues=1')
 
     def test_nbd(self):
         self.create(base=tiny_guest())
         self.serve('vm.hyb')
-        self.boot('-drive', 'file=nbd:unix:run/vm.sock,format=raw,if=virtio')
-        self.assertGreaterEqual(self.status()['guest']['read-bytes'], 2 * MiB)
-        wait_until(lambda: self.status()['boot']['recording'])
+        self.boot_twice('-drive',
+                        'file=nbd:unix:run/vm.sock,format=raw,if=virtio')

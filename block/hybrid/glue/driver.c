@@ -19,20 +19,26 @@ static void coroutine_fn co_pack(BlockDriverState *bs, HybridPackedChunk *chunk)
     hybrid_co_pack(home_of(bs)->super.codec, chunk);
 }
 
+static void append_spans(GArray *spans, const HybridBlockSet *set)
+{
+    if (set->order) {
+        g_array_append_vals(spans, set->order->data, set->order->len);
+    }
+}
+
 static void coroutine_fn GRAPH_RDLOCK
 co_boot_set(BlockDriverState *bs, GArray *spans)
 {
     const HybridNode *node = hybrid_node(bs);
-    const GArray *order;
+    const HybridBootSet *set;
 
     if (node->sealed) {
         hybrid_sealed_co_profile(node->sealed, spans);
     }
     QEMU_LOCK_GUARD(home_of(bs)->lock);
-    order = hybrid_stack_boot(node->stack)->pinned.order;
-    if (order) {
-        g_array_append_vals(spans, order->data, order->len);
-    }
+    set = &hybrid_stack_boot(node->stack)->last;
+    append_spans(spans, &set->pinned);
+    append_spans(spans, &set->rest);
 }
 
 static const HybridControl control = {

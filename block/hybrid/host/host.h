@@ -140,6 +140,9 @@ void hybrid_disk_withdraw(int fd, unsigned line);
 /* Whether the notice of another descriptor lasts beyond @at_ms. */
 bool hybrid_disk_has_notice(int fd, unsigned line, int64_t at_ms);
 
+/* How many other threads of the host can run now, and on how many processors */
+void hybrid_host_load(unsigned *runnable, unsigned *processors);
+
 /* Of files that are not open */
 
 /* Where a recorded path leads; @home_path is NULL unless home is local. */

@@ -38,7 +38,7 @@ static void describe_log(HybridImage *s, ImageInfoSpecificHybrid *info)
 
     info->bitmaps = hybrid_bitmaps_describe(s);
     info->has_bitmaps = info->bitmaps;
-    if (boot->nr_history || boot->pinned.blocks) {
+    if (boot->nr_history || boot->last.pinned.blocks) {
         info->boot = hybrid_boot_status(s->stack);
     }
 }

@@ -16,10 +16,11 @@
 #define TUNING_OPTIONS(X)                                                   \
     X("salvage",        salvage,        BOOL,   false,      true)           \
     X("boot-recording", boot_recording, BOOL,   true,       true)           \
+    X("reboot-detection", reboot_detection, BOOL, false,    true)           \
     X("boot-quiet-ms",  boot_quiet_ms,  NUMBER, 15000,      DAY_MS)         \
     X("boot-max-ms",    boot_max_ms,    NUMBER, 300000,     DAY_MS)         \
     X("boot-min-size",  boot_min_size,  SIZE,   16 * MiB,   TiB)            \
-    X("boot-max-size",  boot_max_size,  SIZE,   2 * GiB,    TiB)            \
+    X("boot-max-size",  boot_max_size,  SIZE,   16 * GiB,   TiB)            \
     X("pin-share",      pin_share,      NUMBER, 75,         90)             \
     X("dirty-share",    dirty_share,    NUMBER, 50,         100)            \
     X("idle-ms",        idle_ms,        NUMBER, 5000,       DAY_MS)         \

@@ -14,6 +14,9 @@
 #define BOOT_SET        HYBRID_SECTION_ID(HYBRID_SECTION_BOOT_SET, 0)
 #define BOOT_HISTORY    HYBRID_SECTION_ID(HYBRID_SECTION_BOOT_HISTORY, 0)
 
+/* A tick that comes later than this was held up, and the guest with it. */
+#define MAX_TICK_MS     500
+
 const char *hybrid_pins_load(HybridStack *s)
 {
     const HybridLog *log = &s->home.log;
@@ -24,9 +27,10 @@ const char *hybrid_pins_load(HybridStack *s)
 
     hybrid_boot_decode_history(&pins->boot,
                                hybrid_log_section(log, BOOT_HISTORY));
+    pins->is_measured = false;
     return problem ? problem :
-           hybrid_set_decode(&pins->boot.pinned,
-                             hybrid_log_section(log, BOOT_SET));
+           hybrid_boot_decode_set(&pins->boot,
+                                  hybrid_log_section(log, BOOT_SET));
 }
 
 void hybrid_pins_destroy(HybridStack *s)
@@ -43,7 +47,7 @@ static void save_pins(HybridStack *s)
     hybrid_log_set_section(log, MANUAL_PINS,
                            hybrid_set_encode(&s->pins.manual));
     hybrid_log_set_section(log, BOOT_SET,
-                           hybrid_set_encode(&s->pins.boot.pinned));
+                           hybrid_boot_encode_set(&s->pins.boot));
     hybrid_log_set_section(log, BOOT_HISTORY,
                            hybrid_boot_encode_history(&s->pins.boot));
     s->commits_wanted++;
@@ -59,7 +63,38 @@ static uint64_t pin_share(const HybridStack *s)
            HYBRID_MAX_BLOCKS;
 }
 
-void hybrid_pins_update(HybridStack *s)
+/* Until the base has been looked at, a boot that did fit is taken to. */
+static bool takes_room(void *opaque, HybridSpan *span)
+{
+    HybridStack *s = opaque;
+    const HybridBoot *boot = &s->pins.boot;
+    HybridSource source = hybrid_locate(s, *span);
+    bool is_shared;
+    uint64_t count = 1;
+
+    span->count = source.run.count;
+    if (source.run.kind != HYBRID_RUN_ABSENT) {
+        return true;
+    }
+    if (!s->base_is_cacheable) {
+        return boot->recording ||
+               (boot->nr_history && boot->history[0].truncated);
+    }
+    is_shared = hybrid_base_is_shared(s->base, span->block);
+    while (count < MIN(span->count, HYBRID_WINDOW_BLOCKS) &&
+           hybrid_base_is_shared(s->base, span->block + count) == is_shared) {
+        count++;
+    }
+    span->count = count;
+    return !is_shared;
+}
+
+static uint64_t base_copies(const HybridStack *s)
+{
+    return s->pin_tier ? s->pin_tier->store.slots.count[HYBRID_SLOT_BASE] : 0;
+}
+
+static void fit_boot(HybridStack *s, bool anew)
 {
     HybridPins *pins = &s->pins;
     uint64_t share = pin_share(s);
@@ -70,33 +105,83 @@ void hybrid_pins_update(HybridStack *s)
         .min_blocks = hybrid_blocks(s->tuning.boot_min_size),
         .max_blocks = hybrid_blocks(s->tuning.boot_max_size),
         .pin_blocks = share - MIN(share, pins->manual.blocks),
+        .takes_room = takes_room,
+        .opaque = s,
+        .detects_reboots = s->tuning.boot_recording &&
+                           s->tuning.reboot_detection,
     };
-    if (!hybrid_boot_fit(&pins->boot) && pins->boot.nr_history) {
-        pins->boot.history[0].truncated = true;
-    }
+    hybrid_boot_fit(&pins->boot, anew);
     if (s->pin_tier) {
         hybrid_tier_reconsider(s->pin_tier);
     }
     hybrid_fetch_pins(s);
 }
 
+void hybrid_pins_update(HybridStack *s)
+{
+    fit_boot(s, false);
+}
+
+uint64_t hybrid_pins_wanted(HybridStack *s)
+{
+    uint64_t blocks = s->pins.manual.blocks + hybrid_boot_room(&s->pins.boot);
+
+    return s->tuning.pin_share ?
+           DIV_ROUND_UP(blocks * 100, s->tuning.pin_share) : 0;
+}
+
+/* What was left to the shared copy comes to the tier if that cannot take it. */
+static HybridDue measuring_is_due(HybridStack *s)
+{
+    const HybridPins *pins = &s->pins;
+    const HybridBootSet *last = &pins->boot.last;
+
+    return (last->pinned.blocks || last->rest.blocks) &&
+           (!pins->is_measured ||
+            pins->base_was_cacheable != s->base_is_cacheable ||
+            (last->pinned_room < last->pinned.blocks &&
+             base_copies(s) > pins->base_copies + pin_share(s) / 8)) ?
+           HYBRID_DUE_NOW : HYBRID_DUE_NOT;
+}
+
+static int64_t coroutine_fn GRAPH_RDLOCK co_measure(HybridStack *s)
+{
+    HybridPins *pins = &s->pins;
+
+    QEMU_LOCK_GUARD(&s->lock);
+    hybrid_check_base_if_attached(s);
+    pins->is_measured = true;
+    pins->base_was_cacheable = s->base_is_cacheable;
+    pins->base_copies = base_copies(s);
+    fit_boot(s, true);
+    return 0;
+}
+
+static const HybridJob measuring = {
+    .name = "measure pins",
+    .rank = HYBRID_RANK_WATCH + 30,
+    .due = measuring_is_due,
+    .co_step = co_measure,
+};
+hybrid_job_init(measuring);
+
 void hybrid_pins_forget(HybridStack *s, HybridSpan span)
 {
     hybrid_set_remove(&s->pins.manual, span);
-    hybrid_set_remove(&s->pins.boot.pinned, span);
+    hybrid_boot_forget(&s->pins.boot, span);
     save_pins(s);
 }
 
 uint64_t hybrid_pinned_blocks(const HybridStack *s)
 {
     const HybridPins *pins = &s->pins;
-    uint64_t blocks = pins->boot.pinned.blocks + pins->manual.blocks;
+    uint64_t blocks = pins->boot.last.pinned.blocks + pins->manual.blocks;
 
     for (unsigned i = 0; i < hybrid_set_spans(&pins->manual); i++) {
         HybridSpan span = hybrid_set_span(&pins->manual, i);
 
-        blocks -= hybrid_rangemap_count(&pins->boot.pinned.members, span.block,
-                                        span.count);
+        blocks -= hybrid_rangemap_count(&pins->boot.last.pinned.members,
+                                        span.block, span.count);
     }
     return blocks;
 }
@@ -134,8 +219,9 @@ HybridBootStatus *hybrid_boot_status(const HybridStack *s)
     HybridBootStatus *status = g_new0(HybridBootStatus, 1);
 
     status->recording = boot->recording;
-    status->recorded_bytes = hybrid_bytes(boot->summary.blocks);
-    status->pinned_bytes = hybrid_bytes(boot->pinned.blocks);
+    status->recorded_bytes = boot->recording ?
+                             hybrid_bytes(boot->summary.blocks) : 0;
+    status->pinned_bytes = hybrid_bytes(boot->last.pinned.blocks);
     for (unsigned i = boot->nr_history; i--;) {
         HybridBootRecord record = boot_record(&boot->history[i]);
 
@@ -149,13 +235,17 @@ void hybrid_pins_end_boot(HybridStack *s, HybridBootEnding ending)
     HybridBoot *boot = &s->pins.boot;
     HybridBootSummary summary;
     HybridBootRecord record;
+    uint64_t pinned;
 
     if (!boot->recording) {
+        hybrid_boot_cancel(boot);
         return;
     }
     summary = hybrid_boot_end(boot, ending);
+    s->pins.base_knows_of_boot = false;
     hybrid_base_end_boot(s->base, hybrid_may_move(s));
-    trace_hybrid_boot_end(s, ending, summary.blocks, boot->pinned.blocks);
+    pinned = boot->last.pinned.blocks;
+    trace_hybrid_boot_end(s, ending, summary.blocks, pinned);
     if (!summary.blocks && ending == HYBRID_BOOT_INTERRUPTED) {
         return;
     }
@@ -166,25 +256,60 @@ void hybrid_pins_end_boot(HybridStack *s, HybridBootEnding ending)
         warn_report("The boot of '%s' touched %" PRIu64 " bytes, of which the "
                     "first %" PRIu64 " are pinned; a larger tier or pin-share "
                     "would hold more", hybrid_store_name(&s->home),
-                    record.touched_bytes, hybrid_bytes(boot->pinned.blocks));
+                    record.touched_bytes, hybrid_bytes(pinned));
     }
     qapi_event_send_hybrid_boot_end(s->bs->node_name, &record,
-                                    hybrid_bytes(boot->pinned.blocks));
+                                    hybrid_bytes(pinned));
+}
+
+/*
+ * A boot's clock runs only as fast as its guest can: not while that is paused
+ * or waits for a slow disk, and slowly while the processors are overloaded.
+ */
+static void advance_clock(HybridStack *s, HybridMood mood)
+{
+    HybridPins *pins = &s->pins;
+    int64_t now = hybrid_now_ms(), in_misses = hybrid_time_in_misses(s);
+    bool is_stalled = !(mood & HYBRID_MOOD_BUSY) &&
+                      qatomic_read(&s->bs->in_flight) >
+                      s->outlook->in_slow_step;
+    unsigned runnable, processors;
+
+    if (!pins->guest_is_paused && !is_stalled) {
+        hybrid_host_load(&runnable, &processors);
+        pins->clock_ms += hybrid_boot_time_had(
+            MIN(now - pins->polled_ms, MAX_TICK_MS),
+            in_misses - pins->time_in_misses_ms, runnable, processors);
+    }
+    pins->polled_ms = now;
+    pins->time_in_misses_ms = in_misses;
+}
+
+static void tell_base_of_boot(HybridStack *s)
+{
+    s->pins.base_knows_of_boot = true;
+    hybrid_base_begin_boot(s->base);
+    trace_hybrid_boot_begin(s);
 }
 
 static void poll_boot(HybridStack *s, HybridMood mood)
 {
     HybridPins *pins = &s->pins;
-    int64_t now = pins->paused_since_ms ? pins->paused_since_ms :
-                  hybrid_now_ms();
-    HybridBootEnding ending = hybrid_boot_poll(&pins->boot,
-                                               now - pins->paused_ms);
+    HybridBootEnding ending;
 
-    if (ending != HYBRID_BOOT_GOES_ON) {
-        hybrid_pins_end_boot(s, ending);
+    if (!pins->boot.recording) {
+        return;
+    }
+    if (!pins->base_knows_of_boot && hybrid_may_move(s)) {
+        tell_base_of_boot(s);
     }
     if (pins->boot.system_is_up) {
+        advance_clock(s, mood);
         hybrid_want(s, HYBRID_WANT_CLOCK);
+    }
+    ending = hybrid_boot_poll(&pins->boot, pins->clock_ms);
+    if (ending != HYBRID_BOOT_GOES_ON) {
+        hybrid_pins_end_boot(s, ending);
     }
 }
 
@@ -204,8 +329,7 @@ static void begin_boot(HybridStack *s)
 {
     hybrid_pins_end_boot(s, HYBRID_BOOT_INTERRUPTED);
     hybrid_boot_begin(&s->pins.boot);
-    hybrid_base_begin_boot(s->base);
-    trace_hybrid_boot_begin(s);
+    tell_base_of_boot(s);
 }
 
 bool hybrid_require_writing(HybridStack *s, Error **errp)
@@ -247,16 +371,12 @@ void hybrid_control_guest_reset(BlockDriverState *bs)
     }
 }
 
-/* A boot's clocks stand still while its guest does. */
 void hybrid_control_guest_running(BlockDriverState *bs, bool running)
 {
     HybridStack *s = stack_at(bs);
-    HybridPins *pins = &s->pins;
-    int64_t now = hybrid_now_ms();
 
     QEMU_LOCK_GUARD(&s->lock);
-    pins->paused_ms += pins->paused_since_ms ? now - pins->paused_since_ms : 0;
-    pins->paused_since_ms = running ? 0 : now;
+    s->pins.guest_is_paused = !running;
 }
 
 static bool add_manual_pins(HybridStack *s, HybridSpan span, Error **errp)
@@ -313,7 +433,7 @@ void hybrid_fetch_pins(HybridStack *s)
 {
     HybridPins *pins = &s->pins;
 
-    pins->fetch_left = s->pin_tier ? pins->boot.pinned.blocks +
+    pins->fetch_left = s->pin_tier ? pins->boot.last.pinned.blocks +
                                      pins->manual.blocks : 0;
     pins->fetch_span = 0;
     pins->fetch_done = 0;

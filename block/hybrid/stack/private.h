@@ -52,8 +52,18 @@ typedef struct HybridTurns {
 typedef struct HybridPins {
     HybridBlockSet manual;
     HybridBoot boot;
-    int64_t paused_since_ms;    /* 0 while the guest runs */
-    int64_t paused_ms;
+    bool base_knows_of_boot;
+
+    /* The boot's own clock */
+    int64_t clock_ms;
+    int64_t polled_ms;
+    int64_t time_in_misses_ms;  /* by then */
+    bool guest_is_paused;
+
+    /* When it was last looked at which blocks take room */
+    bool is_measured;
+    bool base_was_cacheable;
+    uint64_t base_copies;
 
     /* A pass over both sets, which fetches what the tier lacks */
     uint64_t fetch_left;
@@ -393,16 +403,21 @@ void hybrid_pins_end_boot(HybridStack *s, HybridBootEnding ending);
 /* Each of the guest's reads, and then what of it fast storage has served. */
 static inline void hybrid_pins_note_read(HybridStack *s, HybridIo io)
 {
-    if (s->pins.boot.recording) {
-        s->pins.boot.summary.read_bytes += io.bytes;
-        hybrid_boot_record(&s->pins.boot, hybrid_io_span(io), false);
+    if (hybrid_boot_is_counting(&s->pins.boot) ||
+        (!io.offset && is_writing(s))) {
+        hybrid_boot_record_read(&s->pins.boot, io.offset, io.bytes);
     }
 }
 
 static inline void hybrid_pins_note_fast(HybridStack *s, uint64_t bytes)
 {
-    s->pins.boot.summary.fast_bytes += s->pins.boot.recording ? bytes : 0;
+    if (hybrid_boot_is_counting(&s->pins.boot)) {
+        s->pins.boot.summary.fast_bytes += bytes;
+    }
 }
+
+/* The capacity, in blocks, with which the pin tier would hold all pins */
+uint64_t hybrid_pins_wanted(HybridStack *s);
 
 /* Names the pin tier for pinned blocks that it lacks; true if there is one. */
 bool hybrid_pins_claim(HybridStack *s, HybridSpan span, uint8_t *levels);

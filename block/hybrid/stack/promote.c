@@ -123,9 +123,9 @@ hybrid_job_init(promotion);
 /* What is left of the span that the pass is in; the boot set comes first. */
 static HybridSpan span_to_fetch(const HybridPins *pins)
 {
-    unsigned boot_spans = hybrid_set_spans(&pins->boot.pinned);
+    unsigned boot_spans = hybrid_set_spans(&pins->boot.last.pinned);
     HybridSpan span = pins->fetch_span < boot_spans ?
-        hybrid_set_span(&pins->boot.pinned, pins->fetch_span) :
+        hybrid_set_span(&pins->boot.last.pinned, pins->fetch_span) :
         hybrid_set_span(&pins->manual, pins->fetch_span - boot_spans);
 
     return (HybridSpan) { span.block + pins->fetch_done,

@@ -43,6 +43,7 @@ typedef enum HybridMode {
 typedef struct HybridTuning {
     uint64_t salvage;
     uint64_t boot_recording;
+    uint64_t reboot_detection;
     uint64_t boot_quiet_ms;
     uint64_t boot_max_ms;
     uint64_t boot_min_size;

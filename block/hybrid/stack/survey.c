@@ -171,7 +171,7 @@ static HybridMapCell *describe_cell(const Survey *survey, uint64_t index)
         .archive = hybrid_bytes(cell->blocks[HYBRID_LEVEL_ARCHIVE]),
         .base = hybrid_bytes(cell->blocks[PLACE_BASE]),
         .dirty = hybrid_bytes(cell->dirty),
-        .boot_pinned = bytes_in_set(&pins->boot.pinned, span),
+        .boot_pinned = bytes_in_set(&pins->boot.last.pinned, span),
         .manual_pinned = bytes_in_set(&pins->manual, span),
         .heat = resident ? DIV_ROUND_UP(cell->heat, resident) : 0,
     };

@@ -8,7 +8,7 @@
 #include "commands/status.h"
 
 #define TIER_ROW    "  %-8s%10s%10s%10s%10s%6s%10s%10s\n"
-#define BOOT_ROW    "  %-8s%10s%10s%11s  %s%s\n"
+#define BOOT_ROW    "  %-8s%10s%10s%11s  %s%s%s\n"
 #define RATE_ROW    "%-*s %-8s%9s%9s%5s%9s%9s%9s\n"
 #define MAX_NAME    40
 
@@ -125,23 +125,27 @@ static void add_boots(GString *out, const HybridStatus *status)
                            SIZE_TEXT(status->manual_pinned_bytes));
     if (boot->recording || boot->history) {
         g_string_append_printf(out, BOOT_ROW, "BOOT", "TOUCHED", "READ",
-                               "FROM FAST", "ENDED BY", "");
+                               "FROM FAST", "ENDED BY", "", "");
     }
     if (boot->recording) {
         g_string_append_printf(out, BOOT_ROW, "now",
                                SIZE_TEXT(boot->recorded_bytes), "-", "-",
-                               "(recording)", "");
+                               "(recording)", "", "");
     }
     for (HybridBootRecordList *b = boot->history; b; b = b->next, age++) {
         const HybridBootRecord *record = b->value;
         g_autofree char *when = age ? g_strdup_printf("last-%d", age) :
                                       g_strdup("last");
+        bool is_capped = record->reason == HYBRID_BOOT_END_TIME_CAP ||
+                         record->reason == HYBRID_BOOT_END_SIZE_CAP;
 
         g_string_append_printf(out, BOOT_ROW, when,
                                SIZE_TEXT(record->touched_bytes),
                                SIZE_TEXT(record->read_bytes),
                                PERCENT(record->fast_bytes, record->read_bytes),
                                HybridBootEnd_str(record->reason),
+                               is_capped ? ", so only its start is counted" :
+                                           "",
                                record->truncated ? ", too large to pin whole" :
                                record->merged ? ", short" : "");
     }

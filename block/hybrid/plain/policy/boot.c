@@ -13,6 +13,19 @@
 /* Between loading a kernel and mounting its root, the disk may rest long. */
 #define PATIENCE_BEFORE_WRITING 3
 
+/* A guest that never stops waiting must not be booting for ever. */
+#define MAX_SLOWDOWN    16
+
+/* A reboot repeats half of the last boot's first blocks, and this much more. */
+#define OPENING_BLOCKS  128
+#define REPEATED_BLOCKS 2048
+
+/* It has shown before it has written, or read, more than this. */
+#define MAX_EARLY_WRITES    64
+#define MAX_EARLY_BLOCKS    16384
+
+#define SECTOR_SIZE     512
+
 #define SUMMARY_SIZE    26
 #define WAS_TRUNCATED   (1 << 0)
 #define WAS_MERGED      (1 << 1)
@@ -37,48 +50,214 @@ static void listen_for_knock(HybridBoot *boot, uint64_t block)
     boot->system_is_up |= boot->knocks == sizeof(knock);
 }
 
-static void forget_recording(HybridBoot *boot)
+static uint64_t blocks_of(const HybridBootSet *set)
 {
-    hybrid_set_clear(&boot->recorded);
-    hybrid_rangemap_clear(&boot->touched);
+    return set->pinned.blocks + set->rest.blocks;
+}
+
+static uint64_t count_in(const HybridBootSet *set, HybridSpan span)
+{
+    return hybrid_rangemap_count(&set->pinned.members, span.block, span.count) +
+           hybrid_rangemap_count(&set->rest.members, span.block, span.count);
+}
+
+/* Its spans in order; an empty one is the end. */
+static HybridSpan span_of(const HybridBootSet *set, unsigned i)
+{
+    unsigned pinned = hybrid_set_spans(&set->pinned);
+
+    return i < pinned ? hybrid_set_span(&set->pinned, i) :
+           i - pinned < hybrid_set_spans(&set->rest) ?
+           hybrid_set_span(&set->rest, i - pinned) : (HybridSpan) { 0 };
+}
+
+static void clear(HybridBootSet *set)
+{
+    hybrid_set_clear(&set->pinned);
+    hybrid_set_clear(&set->rest);
+    *set = (HybridBootSet) { 0 };
+}
+
+/* @run is new to @set. */
+static bool add_run(HybridBootSet *set, HybridSpan run, bool takes_room)
+{
+    uint64_t left = set->share - MIN(set->share, set->pinned_room);
+    uint64_t fits = set->rest.blocks ? 0 :
+                    takes_room ? MIN(run.count, left) : run.count;
+
+    set->pinned_room += takes_room ? fits : 0;
+    set->room += takes_room ? run.count : 0;
+    return hybrid_set_add(&set->pinned, (HybridSpan) { run.block, fits },
+                          HYBRID_MAX_BLOCKS) &&
+           hybrid_set_add(&set->rest,
+                          (HybridSpan) { run.block + fits, run.count - fits },
+                          HYBRID_MAX_BLOCKS);
+}
+
+/* False if the set can hold no more spans. */
+static bool add(HybridBootSet *set, HybridSpan span, bool is_write,
+                const HybridBootLimits *limits)
+{
+    set->share = limits->pin_blocks;
+    while (span.count) {
+        HybridSpan run = span;
+
+        if (!hybrid_rangemap_run(&set->pinned.members, run.block, &run.count) &&
+            !hybrid_rangemap_run(&set->rest.members, run.block, &run.count)) {
+            bool takes_room = is_write || !limits->takes_room ||
+                              limits->takes_room(limits->opaque, &run);
+
+            if (!add_run(set, run, takes_room)) {
+                return false;
+            }
+        }
+        span.block += run.count;
+        span.count -= run.count;
+    }
+    return true;
+}
+
+static void add_all(HybridBootSet *set, const HybridBootSet *from,
+                    const HybridBootLimits *limits)
+{
+    HybridSpan span;
+
+    for (unsigned i = 0; (span = span_of(from, i)).count; i++) {
+        if (blocks_of(set) >= limits->max_blocks ||
+            !add(set, span, false, limits)) {
+            break;
+        }
+    }
+}
+
+void hybrid_boot_cancel(HybridBoot *boot)
+{
+    clear(&boot->present);
     boot->summary = (HybridBootSummary) { 0 };
+    boot->clues = (HybridBootClues) { 0 };
     boot->recording = false;
+    boot->suspected = false;
+    boot->detected = false;
+    boot->is_full = false;
     boot->has_written = false;
     boot->knocks = 0;
     boot->system_is_up = false;
+    boot->up_since = -1;
 }
 
 void hybrid_boot_destroy(HybridBoot *boot)
 {
-    forget_recording(boot);
-    hybrid_set_clear(&boot->pinned);
+    hybrid_boot_cancel(boot);
+    clear(&boot->last);
 }
 
 void hybrid_boot_begin(HybridBoot *boot)
 {
-    forget_recording(boot);
+    hybrid_boot_cancel(boot);
     boot->recording = true;
-    boot->up_since = -1;
+}
+
+/* As a backup does */
+static bool reads_through(const HybridBootSet *set)
+{
+    HybridSpan first = span_of(set, 0);
+
+    return !first.block && first.count * 2 > blocks_of(set);
+}
+
+/* A running system has no need of what its firmware and loader have read. */
+static bool repeats_last_boot(const HybridBoot *boot)
+{
+    uint64_t repeated = boot->clues.repeated, opening = 0, found = 0;
+    HybridSpan span;
+
+    if (!repeated || repeated * 2 < boot->summary.blocks ||
+        repeated < MIN(blocks_of(&boot->last) / 2, REPEATED_BLOCKS) ||
+        (reads_through(&boot->present) && !reads_through(&boot->last))) {
+        return false;
+    }
+    for (unsigned i = 0; opening < OPENING_BLOCKS &&
+                         (span = span_of(&boot->last, i)).count; i++) {
+        span.count = MIN(span.count, OPENING_BLOCKS - opening);
+        opening += span.count;
+        found += count_in(&boot->present, span);
+    }
+    return found * 2 >= opening;
+}
+
+static void weigh_clues(HybridBoot *boot)
+{
+    if (boot->clues.written > MAX_EARLY_WRITES) {
+        hybrid_boot_cancel(boot);
+    } else if (boot->knocks == sizeof(knock) || repeats_last_boot(boot) ||
+               (boot->clues.by_sector && !reads_through(&boot->present) &&
+                boot->summary.blocks >= MAX(boot->limits.min_blocks,
+                                            OPENING_BLOCKS))) {
+        boot->suspected = false;
+        boot->recording = true;
+        boot->detected = true;
+    } else if (boot->summary.blocks >= MAX(MAX_EARLY_BLOCKS,
+                                           boot->limits.min_blocks)) {
+        hybrid_boot_cancel(boot);
+    }
 }
 
 void hybrid_boot_record(HybridBoot *boot, HybridSpan span, bool is_write)
 {
     HybridBootSummary *summary = &boot->summary;
+    uint64_t before = summary->blocks, known;
 
-    if (!boot->recording || summary->blocks >= boot->limits.max_blocks) {
+    if (!hybrid_boot_is_counting(boot) || (boot->recording && boot->is_full)) {
         return;
     }
-    summary->blocks += span.count - hybrid_rangemap_count(&boot->touched,
-                                                          span.block,
-                                                          span.count);
-    hybrid_rangemap_set(&boot->touched, span.block, span.count, 1);
-    summary->truncated |= !hybrid_set_add(&boot->recorded, span,
-                                          boot->limits.pin_blocks);
+    boot->is_full = !add(&boot->present, span, is_write, &boot->limits);
+    summary->blocks = blocks_of(&boot->present);
+    boot->is_full |= summary->blocks >= boot->limits.max_blocks;
     if (!is_write && span.count == 1) {
         listen_for_knock(boot, span.block);
     }
     boot->has_written |= is_write;
     boot->system_is_up |= summary->blocks >= boot->limits.min_blocks;
+    if (boot->suspected || boot->detected) {
+        known = count_in(&boot->last, span);
+        boot->clues.repeated += MIN(known, summary->blocks - before);
+        boot->clues.written += is_write ? span.count : 0;
+    }
+    if (boot->suspected) {
+        weigh_clues(boot);
+    }
+}
+
+/* Firmware reads the first sector more than once, and so does a kernel. */
+static void suspect_reboot(HybridBoot *boot, bool by_sector)
+{
+    if (!boot->suspected ||
+        (by_sector && (!boot->clues.by_sector ||
+                       boot->summary.blocks > OPENING_BLOCKS))) {
+        hybrid_boot_cancel(boot);
+        boot->suspected = true;
+        boot->clues.by_sector = by_sector;
+    }
+}
+
+void hybrid_boot_record_read(HybridBoot *boot, uint64_t offset, uint64_t bytes)
+{
+    if (!offset && !boot->recording && boot->limits.detects_reboots) {
+        suspect_reboot(boot, bytes == SECTOR_SIZE);
+    }
+    if (hybrid_boot_is_counting(boot)) {
+        boot->summary.read_bytes += bytes;
+        hybrid_boot_record(boot, hybrid_span(offset, bytes), false);
+    }
+}
+
+int64_t hybrid_boot_time_had(int64_t elapsed, int64_t waited, unsigned runnable,
+                             unsigned processors)
+{
+    int64_t had = MAX(elapsed - waited, 0) * processors /
+                  MAX(MAX(runnable, processors), 1);
+
+    return MAX(had, elapsed / MAX_SLOWDOWN);
 }
 
 /* Boot loaders may write, but they do not flush. */
@@ -92,7 +271,10 @@ HybridBootEnding hybrid_boot_poll(HybridBoot *boot, int64_t now)
     uint64_t blocks = boot->summary.blocks;
     unsigned patience = boot->has_written ? 1 : PATIENCE_BEFORE_WRITING;
 
-    if (boot->recording && blocks >= boot->limits.max_blocks) {
+    if (!boot->recording) {
+        return HYBRID_BOOT_GOES_ON;
+    }
+    if (boot->is_full || blocks >= boot->limits.max_blocks) {
         return HYBRID_BOOT_SIZE_CAP;
     }
     if (boot->knocks == sizeof(knock)) {
@@ -118,14 +300,15 @@ HybridBootEnding hybrid_boot_poll(HybridBoot *boot, int64_t now)
 }
 
 /*
- * A boot much shorter than the pinned set has probably failed.  The surer its
+ * A boot much shorter than the last has probably failed.  The surer its
  * end, the shorter it may be; and two alike in a row, both ended by
- * command, are the new normal.
+ * command, are the new normal.  One that nobody has announced, and that is
+ * unlike the last, may have been no boot.
  */
 static bool looks_cut_short(const HybridBoot *boot, HybridBootEnding ending)
 {
     const HybridBootSummary *before = boot->nr_history ? boot->history : NULL;
-    uint64_t blocks = boot->recorded.blocks;
+    uint64_t blocks = boot->summary.blocks;
     unsigned percent = ending == HYBRID_BOOT_INTERRUPTED ? 90 :
                        ending == HYBRID_BOOT_BY_COMMAND ? 25 : 50;
 
@@ -134,7 +317,10 @@ static bool looks_cut_short(const HybridBoot *boot, HybridBootEnding ending)
         before->blocks / 2 <= blocks && blocks / 2 <= before->blocks) {
         return false;
     }
-    return blocks * 100 < boot->pinned.blocks * percent;
+    return blocks * 100 < blocks_of(&boot->last) * percent ||
+           (boot->detected && blocks_of(&boot->last) &&
+            boot->clues.repeated * 2 < blocks &&
+            ending != HYBRID_BOOT_BY_COMMAND);
 }
 
 HybridBootSummary hybrid_boot_end(HybridBoot *boot, HybridBootEnding ending)
@@ -143,15 +329,15 @@ HybridBootSummary hybrid_boot_end(HybridBoot *boot, HybridBootEnding ending)
 
     summary.ending = ending;
     summary.merged = looks_cut_short(boot, ending);
+    summary.truncated = boot->present.rest.blocks;
     if (summary.merged) {
-        hybrid_set_add_all(&boot->pinned, &boot->recorded,
-                           boot->limits.pin_blocks);
+        add_all(&boot->last, &boot->present, &boot->limits);
     } else {
-        hybrid_set_clear(&boot->pinned);
-        boot->pinned = boot->recorded;
-        boot->recorded = (HybridBlockSet) { 0 };
+        clear(&boot->last);
+        boot->last = boot->present;
+        boot->present = (HybridBootSet) { 0 };
     }
-    forget_recording(boot);
+    hybrid_boot_cancel(boot);
 
     if (summary.blocks) {
         boot->nr_history = MIN(boot->nr_history + 1, HYBRID_BOOT_HISTORY);
@@ -162,24 +348,65 @@ HybridBootSummary hybrid_boot_end(HybridBoot *boot, HybridBootEnding ending)
     return summary;
 }
 
-static bool keep_earliest(HybridBlockSet *set, uint64_t limit)
+static void fit(HybridBootSet *set, const HybridBootLimits *limits, bool anew)
 {
-    HybridBlockSet earliest = { 0 };
+    HybridBootLimits keeping_all = *limits;
+    HybridBootSet fitted = { 0 };
 
-    if (set->blocks <= limit) {
-        return true;
+    if (anew || (set->rest.blocks ? set->share != limits->pin_blocks :
+                                    set->room > limits->pin_blocks)) {
+        keeping_all.max_blocks = HYBRID_MAX_BLOCKS;
+        add_all(&fitted, set, &keeping_all);
+        clear(set);
+        *set = fitted;
     }
-    hybrid_set_add_all(&earliest, set, limit);
-    hybrid_set_clear(set);
-    *set = earliest;
-    return false;
 }
 
-bool hybrid_boot_fit(HybridBoot *boot)
+void hybrid_boot_fit(HybridBoot *boot, bool anew)
 {
-    boot->summary.truncated |= !keep_earliest(&boot->recorded,
-                                              boot->limits.pin_blocks);
-    return keep_earliest(&boot->pinned, boot->limits.pin_blocks);
+    bool was_cut = boot->last.rest.blocks;
+
+    fit(&boot->present, &boot->limits, anew);
+    fit(&boot->last, &boot->limits, anew);
+    if (boot->nr_history && (was_cut || boot->last.rest.blocks)) {
+        boot->history[0].truncated = boot->last.rest.blocks;
+    }
+}
+
+void hybrid_boot_forget(HybridBoot *boot, HybridSpan span)
+{
+    hybrid_set_remove(&boot->last.pinned, span);
+    hybrid_set_remove(&boot->last.rest, span);
+    hybrid_boot_fit(boot, true);
+}
+
+/* As one set, which keeps within what a reader takes. */
+GBytes *hybrid_boot_encode_set(const HybridBoot *boot)
+{
+    HybridBlockSet whole = { 0 };
+    GBytes *data;
+
+    if (!boot->last.rest.blocks) {
+        return hybrid_set_encode(&boot->last.pinned);
+    }
+    if (hybrid_set_add_all(&whole, &boot->last.pinned, HYBRID_MAX_BLOCKS)) {
+        hybrid_set_add_all(&whole, &boot->last.rest, HYBRID_MAX_BLOCKS);
+    }
+    data = hybrid_set_encode(&whole);
+    hybrid_set_clear(&whole);
+    return data;
+}
+
+/* Until it is fitted anew, all of it is pinned and takes room. */
+const char *hybrid_boot_decode_set(HybridBoot *boot, GBytes *data)
+{
+    HybridBootSet *set = &boot->last;
+    const char *problem;
+
+    clear(set);
+    problem = hybrid_set_decode(&set->pinned, data);
+    set->room = set->pinned_room = set->pinned.blocks;
+    return problem;
 }
 
 GBytes *hybrid_boot_encode_history(const HybridBoot *boot)

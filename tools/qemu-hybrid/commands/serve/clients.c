@@ -12,6 +12,7 @@
 #include <poll.h>
 #include "qemu/error-report.h"
 #include "qemu/sockets.h"
+#include "qobject/qlist.h"
 #include "commands/serve/export.h"
 
 /* For a daemon to answer, while the other exports wait */
@@ -147,12 +148,33 @@ static void report_waiting(ToolExport *export, Client *client)
     }
 }
 
+/* A snapshot puts another node on top. */
+static char *exported_node(const ToolExport *export)
+{
+    QObject *reply = tool_qmp(export->own_monitor.path, "query-block-exports",
+                              NULL, ANSWER_SECONDS, NULL, NULL);
+    QList *exports = qobject_to(QList, reply);
+    char *name = NULL;
+
+    for (const QListEntry *e = exports ? qlist_first(exports) : NULL;
+         e && !name; e = qlist_next(e)) {
+        QDict *entry = qobject_to(QDict, qlist_entry_obj(e));
+
+        if (entry && !g_strcmp0(qdict_get_try_str(entry, "id"), "export")) {
+            name = g_strdup(qdict_get_try_str(entry, "node-name"));
+        }
+    }
+    qobject_unref(reply);
+    return name ? name : g_strdup(TOOL_EXPORT_NODE);
+}
+
 static void record_boot(const ToolExport *export)
 {
     g_autoptr(QDict) arguments = qdict_new();
+    g_autofree char *node = exported_node(export);
     Error *err = NULL;
 
-    qdict_put_str(arguments, "node-name", TOOL_EXPORT_NODE);
+    qdict_put_str(arguments, "node-name", node);
     if (!command_daemon(export, "hybrid-boot-begin", arguments, &err)) {
         warn_reportf_err(err, "The boot of '%s' is not recorded: ",
                          export->image);

@@ -296,6 +296,16 @@ static void watch(Server *server)
     close(signals.fd);
 }
 
+/* As a default, it also holds for the layer that a snapshot puts on top. */
+static void have_daemons_detect_reboots(void)
+{
+    const char *given = g_getenv("QEMU_HYBRID_OPTIONS");
+    g_autofree char *all = g_strjoin(",", "reboot-detection=on",
+                                     given && *given ? given : NULL, NULL);
+
+    g_setenv("QEMU_HYBRID_OPTIONS", all, true);
+}
+
 static ToolStatus start(Server *server, Error **errp)
 {
     ToolExport *end = server->exports + server->count;
@@ -313,6 +323,9 @@ static ToolStatus start(Server *server, Error **errp)
     tool_roster_sweep();
     if (!tool_option(server->args, "no-update")) {
         take_published_bases(server);
+    }
+    if (server->style.records_boots) {
+        have_daemons_detect_reboots();
     }
     for (ToolExport *export = server->exports; export < end; export++) {
         status = tool_interrupted(errp) ? TOOL_FAILED :
@@ -404,7 +417,7 @@ const ToolCommand tool_serve_command = {
         "Moves each IMAGE to a published base if there is one, exports it on\n"
         "a Unix socket, prints the disk's XML for libvirt, and runs until\n"
         "Ctrl-C or SIGTERM; it then waits until each IMAGE is written home.\n"
-        "A boot is recorded whenever a guest connects.\n"
+        "A boot is recorded whenever a guest connects or reboots.\n"
         "A daemon that dies is started again.  While a guest from before may\n"
         "reconnect, only the disk that it left is served on its socket.\n"
         "The socket of NAME.hyb is NAME.sock in the run folder: that is\n"
