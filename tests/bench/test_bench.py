@@ -41,6 +41,11 @@ class Bench(unittest.TestCase):
                           'by-size', 'by-map')
         self.assertEqual(len(re.findall(r'(?m)^\| \d.* \d.*\|$', text)), 7)
 
+    def test_neighbours(self):
+        text = self.bench('run', '--scale', '0.002', '--repeats', '1',
+                          'neighbours')
+        self.assertEqual(len(re.findall(r'(?m)[≤≥].*\|$', text)), 2)
+
     def test_storm(self):
         text = self.bench('storm', self.trace, '--clones', '2', '--repeats',
                           '1', '--page-cache', 'off', '--contenders', 'hybrid')

@@ -71,6 +71,7 @@ def random_tuning(rng, driver):
                    'idle-ms': rng.choice([0, 0, 5, 5000]),
                    'mover-paused': rng.random() < 0.1,
                    'buffer-size': rng.choice([0, 8 * MiB]),
+                   'reboot-detection': True, 'boot-min-size': 0,
                    'archive-after': rng.choice([0, 3600]),
                    'recovery-age-ms': rng.choice([5, 30000, 30000]),
                    'recovery-size': rng.choice([0, 0, 256 * KiB]),

@@ -120,6 +120,17 @@ def boot(host, image, seed):
     host.tool('boot', 'end', image.name)
 
 
+@step(2, running_hybrid, seed=SEEDS)
+def reboot(host, image, seed):
+    """Nothing but its reads tells `serve` of it."""
+    for announced in True, False:
+        if announced:
+            host.tool('boot', 'begin', image.name)
+        image.guest.client.pread(512, 0)
+        guest_io(image, seed)
+        host.tool('boot', 'end', image.name)
+
+
 # Chains
 
 @step(6, emulated, name=NAMES, format_=('hybrid', 'hybrid', 'qcow2'))

@@ -291,7 +291,15 @@ static void op_pin(Guest *guest)
 
 static void op_boot(Guest *guest)
 {
-    qmp_hybrid_boot_begin(IMAGE, NULL);
+    Request first = random_request(guest, READ, SECTOR);
+
+    /* Or else the driver has to see for itself that firmware is at work. */
+    if (one_in(2)) {
+        qmp_hybrid_boot_begin(IMAGE, NULL);
+    }
+    first.offset = 0;
+    first.bytes = SECTOR;
+    submit(first);
     for (unsigned i = pick(20); i; i--) {
         op_read(guest);
     }
@@ -531,6 +539,8 @@ QDict *workload_options(const Bound *bound)
     }
 
     put_one_of(options, "dirty-share", "0 5 50 100");
+    qdict_put_bool(options, "reboot-detection", true);
+    put_one_of(options, "boot-min-size", "0 16777216");
     put_one_of(options, "idle-ms", "0 200 5000");
     put_one_of(options, "archive-after", "0 0 2 1000");
     return options;

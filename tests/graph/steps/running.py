@@ -2,9 +2,12 @@
 """Working, resizing, changing threads, stopping and starting again."""
 
 import contextlib
+import fcntl
 import os
+import struct
 import time
 
+import nbd
 from chain import new_name
 from guest import KiB, MiB, random_range
 from rig import step
@@ -25,6 +28,29 @@ def flush(rig, rng):
 @step(1, light=True)
 def idle(rig, rng):
     time.sleep(rng.choice([0.005, 0.02, 0.12]))
+
+
+@step(1, light=True)
+def reboot(rig, rng):
+    """It reads as firmware does, so that a recording begins."""
+    for offset, length in (0, 512), *((64 * KiB * n, 60 * KiB) for n
+                                      in rng.sample(range(1, 16), 10)):
+        rig.guest.start([nbd.Request(nbd.READ, offset, length)])
+        rig.guest.finish()
+
+
+@step(1, light=True)
+def neighbour(rig, rng):
+    """Another guest misses on the same disk, for a moment."""
+    board = os.open('/dev/shm', os.O_RDONLY)
+    until_ms = int(time.monotonic() * 1000) + 80
+    fcntl.fcntl(board, fcntl.F_OFD_SETLK,
+                struct.pack('hhqqi4x', fcntl.F_RDLCK, 0, 0, until_ms, 0))
+    try:
+        rig.guest.work(rng)
+        time.sleep(0.02)
+    finally:
+        os.close(board)
 
 
 @contextlib.contextmanager
