@@ -22,7 +22,7 @@ typedef enum HybridWork {
     HYBRID_WORK_SPARE,      /* gives way to the guest */
     HYBRID_WORK_ASKED,      /* by the user: gives way to the guest's reads */
     HYBRID_WORK_URGENT,     /* the guest would soon be worse off without it */
-    HYBRID_WORK_TIMED,      /* the same, but it is short, and has had its beat */
+    HYBRID_WORK_TIMED,      /* the same, but short, and begun on a beat */
 } HybridWork;
 
 /* The guest's requests to the slow disk so far */
@@ -55,7 +55,7 @@ bool hybrid_pace_begin(HybridPace *pace, HybridWork work, HybridSlowUse guest,
 bool hybrid_pace_ends(const HybridPace *pace, HybridSlowUse guest,
                       unsigned requests);
 
-/* Until when a miss claims the disk; 0 if it was too quick to have needed it. */
+/* Until when a miss claims the disk; 0 if it was too quick to need it. */
 int64_t hybrid_pace_claim(int64_t since_ms, int64_t now_ms);
 
 /* The last beat up to @deadline_ms, for work that recurs within @period_ms. */

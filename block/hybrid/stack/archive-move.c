@@ -216,7 +216,8 @@ static int64_t coroutine_fn GRAPH_RDLOCK co_recall(HybridStack *s)
 static HybridDue may_recall(HybridStack *s)
 {
     return recall_is_due(s) &&
-           hybrid_job_after(s, s->archive.recalling.not_before_ms) ?
+           hybrid_job_after(s, s->archive.recalling.not_before_ms) &&
+           !hybrid_neighbours_hold_back(s) ?
            HYBRID_DUE_IN_TURN : HYBRID_DUE_NOT;
 }
 

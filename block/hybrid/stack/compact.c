@@ -405,8 +405,11 @@ static HybridDue is_urgent(HybridStack *s)
 
 static HybridDue is_awaited(HybridStack *s)
 {
-    return store_due(s, HYBRID_PASS_SHRINK) < 0 ? HYBRID_DUE_NOT :
-                                                  HYBRID_DUE_IN_TURN;
+    int index = store_due(s, HYBRID_PASS_SHRINK);
+
+    return index < 0 ||
+           (index == HYBRID_HOME && hybrid_neighbours_hold_back(s)) ?
+           HYBRID_DUE_NOT : HYBRID_DUE_IN_TURN;
 }
 
 static HybridDue is_worth_while(HybridStack *s)

@@ -35,6 +35,7 @@ struct HybridNeighbours {
 
     /* Of the slow lane */
     HybridCourtesy courtesy;
+    HybridCourtesy in_turn; /* for the jobs that the mover does not pace */
     bool reads_base;
     unsigned seat_line;     /* 0 without a seat */
 };
@@ -213,6 +214,26 @@ bool hybrid_neighbours_allow(HybridStack *s, const HybridJob *job,
     n->courtesy.gives_way = false;
     s->wake_at_ms = MIN_NON_ZERO(s->wake_at_ms, n->courtesy.retry_ms);
     return false;
+}
+
+static bool need_no_seat(void *opaque, unsigned seat, int64_t until_ms)
+{
+    return true;
+}
+
+bool hybrid_neighbours_hold_back(HybridStack *s)
+{
+    static const HybridNeighbourOps ops = { have_claim, need_no_seat };
+    HybridNeighbours *n = s->neighbours;
+
+    QEMU_LOCK_GUARD(&n->lock);
+    n->reads_base = false;
+    if (hybrid_courtesy_begin(&n->in_turn, HYBRID_WORK_ASKED, &ops, n,
+                              hybrid_now_ms())) {
+        return false;
+    }
+    s->wake_at_ms = MIN_NON_ZERO(s->wake_at_ms, n->in_turn.retry_ms);
+    return true;
 }
 
 bool hybrid_neighbours_are_waiting(HybridStack *s)

@@ -354,6 +354,9 @@ void GRAPH_RDLOCK hybrid_note_miss(HybridStack *s, bool below_home,
 /* For how long the guest has waited for slow disks, in all. */
 int64_t hybrid_time_in_misses(HybridStack *s);
 
+/* For a job that is due in turn, and uses home's disk. */
+bool hybrid_neighbours_hold_back(HybridStack *s);
+
 /* Whether the slow lane's step should end for their sake. */
 bool hybrid_neighbours_are_waiting(HybridStack *s);
 
