@@ -10,7 +10,7 @@
 #define HYBRID_CONTROL_H
 
 #include "block/block_int.h"
-#include "hybrid/super.h"
+#include "hybrid/pieces.h"
 #include "qapi/qapi-types-hybrid.h"
 
 /* A chunk on its way to home; the digest is for an image that is sealed. */
@@ -27,7 +27,7 @@ typedef struct HybridWarming {
     unsigned done;
     unsigned batches;
     uint64_t bytes;
-    int64_t since;
+    uint32_t since;
 } HybridWarming;
 
 typedef struct HybridControl {
@@ -62,6 +62,12 @@ typedef struct HybridControl {
     void (*guest_reset)(BlockDriverState *bs);
     void (*guest_running)(BlockDriverState *bs, bool running);
 
+    /*
+     * Whether the start of @span is read from the layer below; cuts @span where
+     * that may change.  Any thread may ask.
+     */
+    bool (*lacks)(BlockDriverState *bs, HybridSpan *span);
+
     /* Making a sealed image.  Packing runs on worker threads. */
     void coroutine_fn
         (*co_pack)(BlockDriverState *bs, HybridPackedChunk *chunk);
@@ -81,6 +87,55 @@ typedef struct HybridControl {
     int coroutine_fn GRAPH_RDLOCK_PTR
         (*co_warm)(BlockDriverState *bs, HybridWarming *warming, Error **errp);
 } HybridControl;
+
+/* What gc does to the shared copy */
+typedef struct HybridSweep {
+    bool dry_run;
+    uint64_t life_seconds;
+
+    /* Whether the base that was last seen at @path is no more. */
+    bool (*is_gone)(void *opaque, const char *path, const HybridBaseName *name);
+    bool (*is_interrupted)(void);
+    void *opaque;
+
+    /* Results, which are added to */
+    uint64_t freed;
+    uint64_t kept;
+    unsigned failures;
+} HybridSweep;
+
+/* One base, on one user's shelf of the shared copy */
+typedef struct HybridSharedBase {
+    char shelf[NAME_MAX + 1];
+    uid_t owner;
+    uint64_t key;           /* of its members in the pool */
+    char path[HYBRID_PATH_SIZE];    /* where it was last seen; may be empty */
+    uint64_t held_bytes;
+    uint64_t pinned_bytes;
+    uint64_t hit_bytes;
+    uint64_t missed_bytes;
+} HybridSharedBase;
+
+/* What may be asked of a fast folder, with no node.  These block. */
+typedef struct HybridHostControl {
+    void (*sweep)(const char *fast_dir, HybridSweep *sweep);
+
+    /* HybridSharedBase, of the shelves that this user may read */
+    GPtrArray *(*list_bases)(const char *fast_dir);
+} HybridHostControl;
+
+typedef struct HybridDriver {
+    BlockDriver driver;
+    const HybridHostControl *host;
+} HybridDriver;
+
+/* NULL if the module is not installed. */
+static inline const HybridHostControl *hybrid_host_control(void)
+{
+    BlockDriver *driver = bdrv_find_format("hybrid");
+
+    return driver ? container_of(driver, HybridDriver, driver)->host : NULL;
+}
 
 /* What the state of every hybrid node starts with. */
 typedef struct HybridNode {

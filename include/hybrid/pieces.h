@@ -74,39 +74,60 @@ const HybridProfileEntry *hybrid_profile_find(const HybridProfile *profile,
 /*
  * shared-files.c
  *
- * A shared copy is a folder with a file for each piece, whose time of change
- * says when it was last used, and a ledger.
+ * Beside its blocks, a shelf has a ledger for each base: a copy of the hash
+ * tree, which says what digest each chunk has.
+ *
+ *     header | root | a byte for each page: is it there? | pages
+ *
+ * Digests are stored under a mask that depends on the base and their place.  So
+ * whatever else is found there reads as a digest that no chunk has.
  */
 
-#define HYBRID_PIECE_NAME_SIZE      16
-#define HYBRID_LEDGER_NAME          "ledger"
-#define HYBRID_LEDGER_HEADER        (16 + HYBRID_PATH_SIZE)
-#define HYBRID_TEMPORARY_PREFIX     "part-"
+#define HYBRID_SHELF_PREFIX     "shared-u"
+#define HYBRID_LEDGER_HEADER    (16 + HYBRID_PATH_SIZE)
 
-/* Pieces that are unused, and files that are unfinished, go after this long. */
-#define HYBRID_PIECE_LIFE_SECONDS       (30 * 24 * 3600)
-#define HYBRID_TEMPORARY_LIFE_SECONDS   600
+/* What is unused goes after this long. */
+#define HYBRID_SHARED_LIFE_SECONDS (30 * 24 * 3600)
 
-typedef struct HybridLedger {
-    uint64_t used;          /* the sum of the pieces' costs, roughly */
+/* Only those who can read the image can tell its name. */
+typedef struct HybridBaseName {
+    uint8_t bytes[16];
+} HybridBaseName;
+
+#define HYBRID_BASE_NAME_DIGITS (2 * sizeof(HybridBaseName))
+
+typedef struct HybridLedgerHeader {
+    uint64_t root_bytes;
     char base_path[HYBRID_PATH_SIZE];   /* where the image was last seen */
-} HybridLedger;
+} HybridLedgerHeader;
 
-/* Only those who can read the image can tell this name. */
-char *hybrid_shared_name(const HybridSuper *super);
-bool hybrid_is_shared_name(const char *name);
+typedef struct HybridLedgerLayout {
+    uint64_t seed;
+    uint64_t nr_pages;
+    uint64_t root_at;
+    uint64_t flags_at;
+    uint64_t pages_at;
+    uint64_t size;
+} HybridLedgerLayout;
 
-void hybrid_piece_name(uint64_t id, char *name);
-bool hybrid_is_piece_name(const char *name);
+HybridBaseName hybrid_base_name(const HybridSuper *super);
+char *hybrid_base_name_to_hex(const HybridBaseName *name);
 
-/* The room that a piece takes: its blocks, and its entry in the folder. */
-static inline uint64_t hybrid_piece_cost(uint64_t size)
-{
-    return hybrid_bytes(hybrid_blocks(size)) + 64;
-}
+/* Returns what follows the digits, or NULL if @text does not start with any. */
+const char *hybrid_base_name_parse(HybridBaseName *name, const char *text);
 
-void hybrid_ledger_encode(const HybridLedger *ledger, uint8_t *out);
-const char *hybrid_ledger_decode(HybridLedger *ledger, const uint8_t *data,
-                                 size_t size);
+void hybrid_ledger_encode(const HybridLedgerHeader *header, uint8_t *out);
+const char *hybrid_ledger_decode(HybridLedgerHeader *header,
+                                 const uint8_t *data, size_t size);
+HybridLedgerLayout hybrid_ledger_layout(const HybridBaseName *name,
+                                        uint64_t root_bytes);
+
+/* Masks or unmasks @count digests, from the one numbered @first on. */
+void hybrid_ledger_mask(const HybridLedgerLayout *layout, uint64_t first,
+                        unsigned count, const void *in, void *out);
+
+/* Version 1 kept a folder for each base, with a file for each piece. */
+bool hybrid_is_old_copy_name(const char *name);
+bool hybrid_is_old_piece_name(const char *name);
 
 #endif

@@ -17,6 +17,22 @@
 /* Write-back joins runs that at most this many clean blocks part. */
 #define HYBRID_MAX_BRIDGE 16
 
+/* What follows, up to the bar, holds for the shared copy of a base too. */
+#define HYBRID_MAX_HEAT         255
+
+/* All blocks cool once while this many times the tier's size misses. */
+#define HYBRID_COOLING_PERIOD   2
+
+/* The bar comes from a sample of the slots, taken anew after so many events. */
+#define HYBRID_SAMPLE_SIZE      64
+#define HYBRID_SAMPLE_LIFE      256
+
+/* Slots looked at for one victim */
+#define HYBRID_MAX_SEARCH       4096
+
+/* The heat that a block must exceed to enter, once there is no room. */
+unsigned hybrid_bar(unsigned coldest, unsigned hottest);
+
 typedef struct HybridPolicy HybridPolicy;
 
 /* Whether a slot has to stay for now, whatever the policy thinks of it. */
@@ -45,6 +61,22 @@ uint64_t hybrid_policy_slack(const HybridSlots *map);
  */
 bool hybrid_policy_read(HybridPolicy *policy, uint64_t offset, uint64_t bytes,
                         uint8_t *levels);
+
+/* The same in two steps, for an image whose base has a cache of its own. */
+typedef struct HybridTouch {
+    HybridSpan span;
+    uint64_t from;          /* the first block that it warms */
+    unsigned heat;          /* 0 for a scan */
+} HybridTouch;
+
+/* Whether a block that a tier lacks is that cache's business. */
+typedef bool HybridElsewhereFunc(uint64_t block, void *opaque);
+
+/* @other_room is that cache's, in blocks. */
+HybridTouch hybrid_policy_touch(HybridPolicy *policy, uint64_t offset,
+                                uint64_t bytes, uint64_t other_room);
+bool hybrid_policy_warm(HybridPolicy *policy, HybridTouch touch,
+                        HybridElsewhereFunc *elsewhere, uint8_t *levels);
 
 typedef enum HybridWriteGain {
     HYBRID_GAIN_NONE,       /* the write goes home anyway */

@@ -68,6 +68,9 @@ static inline uint64_t hybrid_tree_page_offset(HybridArea root, uint64_t rank)
            rank * HYBRID_CHUNK_SIZE;
 }
 
+/* How many pages a root of @bytes names. */
+uint64_t hybrid_root_pages(uint64_t bytes);
+
 /* The largest root that a disk of @size can have. */
 uint64_t hybrid_root_max_bytes(uint64_t size);
 const char *hybrid_root_check(GBytes *root, uint64_t size);

@@ -51,14 +51,22 @@ static void parse_profile(const uint8_t *data, size_t size)
 
 static void parse_ledger(const uint8_t *data, size_t size)
 {
-    uint8_t header[HYBRID_LEDGER_HEADER] = "HYBSHARE";
-    HybridLedger ledger;
+    uint8_t bytes[HYBRID_LEDGER_HEADER] = "HYBLEDG1";
+    HybridLedgerHeader header;
+    HybridLedgerLayout layout;
+    HybridBaseName name = { 0 };
+    g_autofree char *text = g_strndup((const char *)data, size);
 
-    hybrid_ledger_decode(&ledger, data, size);
-    memcpy(header + 8, data, MIN(size, sizeof(header) - 8));
-    hybrid_ledger_decode(&ledger, header, sizeof(header));
-    hybrid_ledger_encode(&ledger, header);
-    g_assert_null(hybrid_ledger_decode(&ledger, header, sizeof(header)));
+    hybrid_ledger_decode(&header, data, size);
+    memcpy(bytes + 8, data, MIN(size, sizeof(bytes) - 8));
+    hybrid_ledger_decode(&header, bytes, sizeof(bytes));
+    hybrid_ledger_encode(&header, bytes);
+    g_assert_null(hybrid_ledger_decode(&header, bytes, sizeof(bytes)));
+
+    hybrid_base_name_parse(&name, text ? text : "");
+    layout = hybrid_ledger_layout(&name, header.root_bytes);
+    g_assert_cmpuint(layout.flags_at + layout.nr_pages, <=, layout.pages_at);
+    g_assert_cmpuint(layout.pages_at, <=, layout.size);
 }
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)

@@ -88,6 +88,11 @@ def seals():
     yield le(4096, 8) + b'/base.hyb'
 
 
+def shelves():
+    yield bytes(8)
+    yield le(36, 2) + le(300, 8) + le(12288, 2) + le(1 << 63 | 257, 8)
+
+
 def traces():
     text = ('# a comment\ntime_s,dev,op,offset,length\r\n0,"a",R,4096.0,512\n'
             '1,b,write,562949953421312,2147483648\n2,a,F,,\n')
@@ -100,7 +105,7 @@ def traces():
 
 for name, inputs in (('super', superblocks()), ('log', logs()),
                      ('sections', sections()), ('seal', seals()),
-                     ('trace', traces())):
+                     ('shelf', shelves()), ('trace', traces())):
     folder = Path(sys.argv[1], name)
     folder.mkdir(parents=True)
     for number, data in enumerate(inputs):

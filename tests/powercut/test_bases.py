@@ -7,7 +7,7 @@ import subprocess
 import sys
 from pathlib import Path
 
-from folders import FOLDER, Recording, write_tree
+from folders import SECTOR, Recording, read_tree, write_tree
 
 sys.path.insert(0, str(Path(__file__).resolve().parents[1] / 'tool'))
 
@@ -16,6 +16,19 @@ from toolcase import BIN, KiB, ToolCase, noise  # noqa: E402
 STATES = int(os.environ.get('HYBRID_BASE_CUTS', 48))
 DISK = noise(320 * KiB) + bytes(384 * KiB) + b'text' * (336 * KiB)
 IMAGE, BASE = 'host/hdd/vm.hyb', 'host/hdd/base.hyb'
+SHARED_SIZE = 1280 * KiB
+CHANGES = 'pwritev,pwrite64,ftruncate,fallocate,renameat,unlinkat'
+
+
+def mixture(versions, dice):
+    """One of them, with some runs of sectors from the others, or unwritten."""
+    data = bytearray(dice.choice(versions))
+    for _ in range(dice.choice([0, 1, 4, 32]) if data else 0):
+        at = dice.randrange(0, len(data), SECTOR)
+        size = min(dice.choice([1, 8, 64]) * SECTOR, len(data) - at)
+        other = dice.choice([*versions, b''])
+        data[at:at + size] = other[at:at + size].ljust(size, b'\0')
+    return data
 
 
 def output(program, *args):
@@ -104,22 +117,88 @@ class Bases(ToolCase):
             lambda _: (self.assertTrue(self.is_sealed(BASE)),
                        self.assert_no_false_base(DISK, IMAGE)), STATES // 3)
 
-    def test_clones_read_right_from_any_shared_copy(self):
-        def verify(_):
-            spoilt.update(path for path in pieces if path.exists() and
-                          path.read_bytes() != pieces[path])
-            self.assert_contents(IMAGE, DISK)
-            self.tool('warm', BASE)
-            self.assert_contents(IMAGE, DISK)
+    def boot(self, image, disk):
+        """Returns what the shared copy has served, and has rejected."""
+        server = self.serve(image)
+        self.assertEqual(self.connect(server).pread(len(disk), 0), disk)
+        self.tool('boot', 'end', image)
+        self.stop(server)
+        shared = self.status(image)['shared']
+        return shared['hit-bytes'], shared['rejected-blocks']
 
-        self.boot_a_clone()
-        self.tool('profile', BASE, IMAGE)
-        copy, = self.root.glob('ssd/shared-*')
-        write_tree(copy, {})
-        recording = self.record('warm', self.folder / BASE)
-        pieces = {path: data for path, data in
-                  recording.tree(recording.events).items()
-                  if path.parent == copy and data != FOLDER}
-        spoilt = set()
-        self.try_cuts(recording, verify)
-        self.assertGreater(len(spoilt), len(pieces) // 2)
+    def two_bases(self):
+        """Each with a clone and a profile; returns the clones' disks."""
+        disks = {}
+        for name in 'ab':
+            disk = noise(SHARED_SIZE, name)
+            Path('disk.raw').write_bytes(disk)
+            base, clone = f'host/hdd/{name}.hyb', f'host/hdd/{name}-vm.hyb'
+            self.tool('import', 'disk.raw', base, '--fast-dir',
+                      self.root / 'ssd')
+            self.tool('clone', base, clone, '--no-tier')
+            self.boot(clone, disk)
+            self.tool('profile', base, clone)
+            disks[clone] = disk
+        return disks
+
+    def test_clones_read_right_from_any_shared_copy(self):
+        """
+        Nothing of it is synced, and its index is mapped.  So each sector may be
+        as it was at any earlier moment, and each file of any earlier length.
+        """
+        def remember(*command):
+            self.tool(*command)
+            history.append({path.name: path.read_bytes()
+                            for path in shelf.iterdir()})
+
+        disks = self.two_bases()
+        shelf, = self.root.glob('ssd/shared-*')
+        history = []
+        remember('warm', 'host/hdd/b.hyb')
+        os.rename('host/hdd/a.hyb', 'a.hyb')
+        remember('gc', self.root / 'ssd')       # b moves into the slots of a
+        os.rename('a.hyb', 'host/hdd/a.hyb')
+        remember('warm', 'host/hdd/a.hyb')
+
+        dice = random.Random(STATES)
+        rejected = 0
+        for state in range(STATES):
+            write_tree(shelf, {})
+            for name in sorted({name for files in history for name in files}):
+                if dice.random() < 0.95:
+                    versions = [files[name] for files in history
+                                if name in files]
+                    (shelf / name).write_bytes(mixture(versions, dice))
+            for clone, disk in disks.items():
+                self.assert_contents(clone, disk)
+            if state % 8 == 0:
+                rejected += sum(self.boot(clone, disk)[1] for _ in range(2))
+                self.assertEqual(self.boot(clone, disk), (len(disk), 0))
+        self.assertTrue(rejected)
+
+    def test_a_writer_of_the_shared_copy_is_killed_at_each_step(self):
+        def kill_at(number, *command):
+            return subprocess.run(
+                ['strace', '-fq', '-o', os.devnull, '-e', f'trace={CHANGES}',
+                 '-e', f'inject={CHANGES}:signal=KILL:when={number}',
+                 BIN / 'qemu-hybrid', *command],
+                capture_output=True, check=False).returncode != 0
+
+        disks = self.two_bases()
+        shelf, = self.root.glob('ssd/shared-*')
+        both = read_tree(shelf)
+        kills = 0
+        for number in 1, 2, 3, 5, 8, 13:
+            write_tree(shelf, both)
+            os.rename('host/hdd/a.hyb', 'a.hyb')
+            kills += kill_at(number, 'gc', self.root / 'ssd')
+            os.rename('a.hyb', 'host/hdd/a.hyb')
+            kills += kill_at(number, 'warm', 'host/hdd/a.hyb')
+            for clone, disk in disks.items():
+                self.assert_contents(clone, disk)
+                self.boot(clone, disk)
+                self.assertEqual(self.boot(clone, disk), (len(disk), 0))
+            self.assertEqual(self.json('gc', self.root / 'ssd')
+                             ['kept-bytes'], 2 * SHARED_SIZE)
+            self.assertEqual((shelf / 'data').stat().st_size, 2 * SHARED_SIZE)
+        self.assertGreater(kills, 8)

@@ -29,13 +29,13 @@ struct HybridBase {
     HybridCounters io;
     bool verified;          /* main loop: it is what the overlay records */
 
-    /* Changed under @lock; a poll looks at the first three without it. */
+    /* Changed under @lock; reads and polls look without it. */
     QemuMutex lock;
     bool polled;
     BlockDriverState *seen; /* only ever compared */
     unsigned write_gen;
-    HybridSealed *sealed;   /* a reference, if the base is sealed */
-    int64_t boot_since;     /* as a file's time; 0 unless a boot is recorded */
+    HybridSealed *sealed;   /* a reference, if a read can get to one */
+    uint32_t boot_since;    /* as a shelf's time; 0 unless a boot is recorded */
 };
 
 HybridBase *hybrid_base_new(BlockDriverState *bs, BdrvChild **fast_tier,
@@ -55,44 +55,125 @@ void hybrid_base_free(HybridBase *base)
     g_free(base);
 }
 
+/* The layer beneath @bs, if @bs is a hybrid overlay that cannot change. */
+static GRAPH_RDLOCK BlockDriverState *beneath_frozen(BlockDriverState *bs)
+{
+    return hybrid_node(bs) && !hybrid_node(bs)->sealed &&
+           bdrv_is_read_only(bs) ? child_bs(bs->backing) : NULL;
+}
+
 /*
  * A request through the block layer cannot say that it is part of a boot, nor
- * its answer where it came from.  So if no filter lies between them, the
- * overlay calls a sealed base directly.
+ * its answer where it came from.  So if only frozen hybrid layers lie between
+ * them, the overlay calls a sealed base directly.
  */
 static GRAPH_RDLOCK HybridSealed *sealed_now(HybridBase *base)
 {
-    const HybridNode *node = hybrid_node(child_bs(base->overlay->backing));
+    BlockDriverState *bs = child_bs(base->overlay->backing);
 
-    return node ? node->sealed : NULL;
+    for (BlockDriverState *below; (below = beneath_frozen(bs));) {
+        bs = below;
+    }
+    return hybrid_node(bs) ? hybrid_node(bs)->sealed : NULL;
 }
 
-bool hybrid_base_is_sealed(HybridBase *base)
+static GRAPH_RDLOCK HybridSealed *sealed_at(HybridBase *base, HybridSpan *span)
 {
-    return sealed_now(base);
+    HybridSealed *sealed = sealed_now(base);
+
+    for (BlockDriverState *bs = child_bs(base->overlay->backing);
+         sealed && bs != sealed->bs; bs = bs->backing->bs) {
+        if (!hybrid_control(bs)->lacks(bs, span)) {
+            return NULL;
+        }
+    }
+    return sealed;
+}
+
+bool hybrid_base_is_sealed_at(HybridBase *base, HybridSpan *span)
+{
+    return sealed_at(base, span);
 }
 
 /* With the lock.  With @anew, looks for the shared copy even if it is known. */
 static void GRAPH_RDLOCK follow_sealed(HybridBase *base, bool anew)
 {
-    HybridSealed *sealed = sealed_now(base);
+    HybridSealed *sealed = sealed_now(base), *old = base->sealed;
 
-    if (base->sealed != sealed) {
-        g_clear_pointer(&base->sealed, hybrid_sealed_unref);
-        base->sealed = sealed ? g_atomic_rc_box_acquire(sealed) : NULL;
+    if (old != sealed) {
+        qatomic_set(&base->sealed,
+                    sealed ? g_atomic_rc_box_acquire(sealed) : NULL);
+        g_clear_pointer(&old, hybrid_sealed_unref);
         anew = true;
     }
     if (sealed && anew) {
         g_autofree char *path = hybrid_host_path(child_bs(*base->fast_tier));
 
-        hybrid_shared_locate(sealed, base->options, path);
+        hybrid_shared_locate(sealed, base->options, path,
+                             sealed->bs != base->overlay->backing->bs);
     }
+}
+
+/* Its callers are requests, the mover's steps or the main loop. */
+static HybridSealed *shared_at(HybridBase *base, uint64_t block)
+{
+    HybridSpan span = { block, 1 };
+    HybridSealed *sealed;
+
+    assume_graph_lock();
+    sealed = qatomic_read(&base->sealed) ? sealed_at(base, &span) : NULL;
+    return sealed && qatomic_read(&sealed->folder) ? sealed : NULL;
+}
+
+static bool is_present(HybridSealed *sealed, uint64_t block)
+{
+    g_autoptr(HybridView) view = hybrid_view_get(sealed);
+
+    return hybrid_guess_present(sealed, view, block / HYBRID_CHUNK_BLOCKS,
+                                1 << block % HYBRID_CHUNK_BLOCKS);
 }
 
 bool hybrid_base_is_shared(HybridBase *base, uint64_t block)
 {
+    HybridSealed *sealed = shared_at(base, block);
+
+    return sealed && ((!qatomic_read(&sealed->overflows) &&
+                       !qatomic_read(&sealed->is_capped)) ||
+                      is_present(sealed, block));
+}
+
+bool hybrid_base_minds_heat(HybridBase *base, uint64_t block)
+{
+    HybridSealed *sealed = shared_at(base, block);
+
+    return sealed && (!qatomic_read(&sealed->is_capped) ||
+                      is_present(sealed, block));
+}
+
+bool hybrid_base_lacks_shared(HybridBase *base, uint64_t block)
+{
+    HybridSealed *sealed = shared_at(base, block);
+
+    return sealed && hybrid_bytes(block) < sealed->super.size &&
+           !is_present(sealed, block) &&
+           hybrid_shared_may_take(sealed, HYBRID_USE_AHEAD);
+}
+
+uint64_t hybrid_base_shared_room(HybridBase *base)
+{
+    HybridSealed *sealed;
+
+    assume_graph_lock();
+    sealed = sealed_now(base);
+    return sealed ? qatomic_read(&sealed->room) : 0;
+}
+
+void hybrid_base_empty_buffer(HybridBase *base)
+{
     QEMU_LOCK_GUARD(&base->lock);
-    return base->sealed && hybrid_shared_covers(base->sealed, block);
+    if (base->sealed) {
+        hybrid_chunks_empty(base->sealed);
+    }
 }
 
 void hybrid_base_describe(HybridBase *base, HybridStatus *status, bool named)
@@ -267,72 +348,73 @@ bool hybrid_base_verify(HybridBase *base, const HybridStore *overlay,
     return true;
 }
 
+static HybridUse use_of(HybridBase *base, const HybridBaseRead *read)
+{
+    HybridUse use = { HYBRID_USE_OTHER, qatomic_read(&base->boot_since),
+                      hybrid_shelf_now(), read->heat };
+
+    if (read->for_guest) {
+        use.kind = use.since ? HYBRID_USE_BOOT : HYBRID_USE_GUEST;
+    } else if (read->for_pins) {
+        use.kind = HYBRID_USE_AHEAD;
+        use.since = use.since ?: use.now;
+    }
+    return use;
+}
+
 static int coroutine_fn GRAPH_RDLOCK
 co_read_sealed(HybridBase *base, HybridSealed *sealed, HybridIo io,
-               bool for_guest, uint64_t *slow_bytes)
+               HybridBaseRead *read)
 {
-    HybridUse use = { HYBRID_USE_OTHER };
     int ret = 0;
 
-    WITH_QEMU_LOCK_GUARD(&base->lock) {
-        if (base->sealed != sealed) {
-            follow_sealed(base, false);
-        }
-        if (for_guest) {
-            use.kind = base->boot_since ? HYBRID_USE_BOOT : HYBRID_USE_GUEST;
-            use.since = base->boot_since;
-        }
+    if (qatomic_read(&base->sealed) != sealed) {
+        QEMU_LOCK_GUARD(&base->lock);
+        follow_sealed(base, false);
     }
     if (io.offset < sealed->super.size) {
         bdrv_inc_in_flight(sealed->bs);
         ret = hybrid_sealed_co_read_for(sealed,
                                         hybrid_io_take(&io, sealed->super.size),
-                                        use, slow_bytes);
+                                        use_of(base, read), read);
         bdrv_dec_in_flight(sealed->bs);
     }
     qemu_iovec_memset(io.qiov, io.qiov_offset, 0, io.bytes);
+    if (read->reads) {
+        stat64_add(&base->io.reads, read->reads);
+        stat64_add(&base->io.read_bytes, read->read_bytes);
+    }
     return ret;
 }
 
 int coroutine_fn hybrid_base_co_read(HybridBase *base, HybridIo io,
-                                     bool for_guest, uint64_t *slow_bytes)
+                                     HybridBaseRead *read)
 {
-    HybridSealed *sealed = sealed_now(base);
-    uint64_t slow = sealed ? 0 : io.bytes;
-    int ret;
+    HybridSealed *sealed = read ? sealed_now(base) : NULL;
 
     BLKDBG_CO_EVENT(base->overlay->file, BLKDBG_READ_BACKING_AIO);
-    ret = sealed ? co_read_sealed(base, sealed, io, for_guest, &slow) :
-          bdrv_co_preadv_part(base->overlay->backing, io.offset, io.bytes,
-                              io.qiov, io.qiov_offset, 0);
-    stat64_add(&base->io.reads, !!slow);
-    stat64_add(&base->io.read_bytes, slow);
-    if (slow_bytes) {
-        *slow_bytes = slow;
+    if (sealed) {
+        return co_read_sealed(base, sealed, io, read);
     }
-    return ret;
+    stat64_add(&base->io.reads, 1);
+    stat64_add(&base->io.read_bytes, io.bytes);
+    return bdrv_co_preadv_part(base->overlay->backing, io.offset, io.bytes,
+                               io.qiov, io.qiov_offset, 0);
 }
 
 typedef struct Chore {
     HybridBase *base;
     HybridSealed *sealed;
-    int64_t boot_since;     /* 0 at the end of a boot */
+    uint32_t boot_since;    /* 0 at the end of a boot */
 } Chore;
 
 static int tidy(void *opaque)
 {
-    HybridFolder *folder = hybrid_shared_folder(opaque);
-    HybridVisit visit = hybrid_visit(folder);
-
-    if (folder) {
-        hybrid_visit_tidy(&visit);
-        hybrid_visit_leave(&visit);
-        hybrid_folder_unref(folder);
-    }
+    hybrid_shared_tidy(opaque);
     return 0;
 }
 
-static void coroutine_fn GRAPH_RDLOCK co_warm(HybridBase *base, int64_t since)
+static void coroutine_fn GRAPH_RDLOCK co_warm(HybridBase *base, uint32_t since)
 {
     HybridSealed *sealed = sealed_now(base);
 
@@ -345,6 +427,12 @@ static void coroutine_fn GRAPH_RDLOCK co_warm(HybridBase *base, int64_t since)
     }
 }
 
+static void add_pending(HybridSealed *sealed, int64_t bytes)
+{
+    QEMU_LOCK_GUARD(&sealed->lock);
+    sealed->pending_bytes += bytes;
+}
+
 static void coroutine_fn chore_entry(void *opaque)
 {
     g_autofree Chore *chore = opaque;
@@ -355,7 +443,7 @@ static void coroutine_fn chore_entry(void *opaque)
     } else {
         thread_pool_submit_co(tidy, chore->sealed);
     }
-    hybrid_shared_add_pending(chore->sealed, -CHORE_BYTES);
+    add_pending(chore->sealed, -CHORE_BYTES);
     hybrid_sealed_unref(chore->sealed);
     bdrv_dec_in_flight(chore->base->overlay);
 }
@@ -367,7 +455,7 @@ static void start_chore(HybridBase *base)
 
     *chore = (Chore) { base, g_atomic_rc_box_acquire(base->sealed),
                        base->boot_since };
-    hybrid_shared_add_pending(chore->sealed, CHORE_BYTES);
+    add_pending(chore->sealed, CHORE_BYTES);
     bdrv_inc_in_flight(base->overlay);
     aio_co_schedule(qemu_get_aio_context(),
                     qemu_coroutine_create(chore_entry, chore));
@@ -378,7 +466,7 @@ void hybrid_base_begin_boot(HybridBase *base)
 {
     GRAPH_RDLOCK_GUARD_MAINLOOP();
     QEMU_LOCK_GUARD(&base->lock);
-    base->boot_since = hybrid_file_time();
+    qatomic_set(&base->boot_since, hybrid_shelf_now());
     follow_sealed(base, true);
     if (base->sealed) {
         start_chore(base);
@@ -388,7 +476,7 @@ void hybrid_base_begin_boot(HybridBase *base)
 void hybrid_base_end_boot(HybridBase *base, bool may_tidy)
 {
     QEMU_LOCK_GUARD(&base->lock);
-    base->boot_since = 0;
+    qatomic_set(&base->boot_since, 0);
     if (base->sealed && may_tidy) {
         start_chore(base);
     }

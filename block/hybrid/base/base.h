@@ -18,6 +18,7 @@ typedef struct HybridSealed HybridSealed;
 /* For the shared copy of a sealed image, or of an overlay's base */
 typedef struct HybridSharedOptions {
     bool disabled;
+    bool verifies;
     bool has_size;
     uint64_t size;
     char *fast_dir;
@@ -45,15 +46,47 @@ void hybrid_base_doubt(HybridBase *base);
 /* Like a stamp, but blind to owners, names and devices; NULL if writable. */
 GRAPH_RDLOCK GBytes *hybrid_base_outline(HybridBase *base);
 
-bool GRAPH_RDLOCK hybrid_base_is_sealed(HybridBase *base);
+/*
+ * Whether the start of @span is read from a sealed image, directly or through
+ * frozen layers that lack it.  Cuts @span where that may change.
+ */
+bool GRAPH_RDLOCK hybrid_base_is_sealed_at(HybridBase *base, HybridSpan *span);
 
-/* Whether a private copy of @block would only repeat the shared one. */
+/*
+ * These take no lock of the base's.  The first says that a private copy of
+ * @block would only repeat the shared one, the second that not even its heat is
+ * a tier's business, and the third that the shared copy should fetch it, if it
+ * is a boot's.
+ */
 bool hybrid_base_is_shared(HybridBase *base, uint64_t block);
+bool hybrid_base_minds_heat(HybridBase *base, uint64_t block);
+bool hybrid_base_lacks_shared(HybridBase *base, uint64_t block);
 
-/* *@slow_bytes is what neither the shared copy nor a hole has served. */
+/* The blocks that the shared copy has room for. */
+uint64_t hybrid_base_shared_room(HybridBase *base);
+
+/* A read of data that hybrid_base_is_sealed_at() has found */
+typedef struct HybridBaseRead {
+    bool for_guest;
+    bool for_pins;
+    bool is_counted;        /* as a hit or a miss */
+    unsigned heat;
+    uint64_t heat_from;     /* a block */
+    uint64_t buffer_size;   /* for reading around */
+
+    /* Results */
+    uint64_t slow_bytes;    /* that neither the shared copy nor a hole served */
+    uint64_t buffered_bytes;    /* of those */
+    uint64_t reads;         /* of chunks, in the file */
+    uint64_t read_bytes;
+} HybridBaseRead;
+
+/* @read is NULL for any other. */
 int coroutine_fn GRAPH_RDLOCK
-hybrid_base_co_read(HybridBase *base, HybridIo io, bool for_guest,
-                    uint64_t *slow_bytes);
+hybrid_base_co_read(HybridBase *base, HybridIo io, HybridBaseRead *read);
+
+/* Gives back the RAM of what was read around. */
+void hybrid_base_empty_buffer(HybridBase *base);
 
 /* The shared copy takes what a boot reads, and is tidied after it. */
 void hybrid_base_begin_boot(HybridBase *base);
@@ -98,5 +131,9 @@ hybrid_control_co_warm(BlockDriverState *bs, HybridWarming *warming,
 int coroutine_fn GRAPH_RDLOCK
 hybrid_control_co_stored_piece(BlockDriverState *bs, uint64_t id,
                                GBytes **stored);
+
+/* These serve HybridHostControl. */
+void hybrid_sweep_shared(const char *fast_dir, HybridSweep *sweep);
+GPtrArray *hybrid_list_shared_bases(const char *fast_dir);
 
 #endif

@@ -1,39 +1,21 @@
 /* SPDX-License-Identifier: GPL-2.0-or-later */
 /*
- * Where the shared copy of a sealed image is, and what it takes
+ * Where the shared copy of a sealed image is, and whether it takes anything
  */
 
 #include "qemu/osdep.h"
-#include "block/thread-pool.h"
 #include "qapi/error.h"
 #include "qemu/option.h"
 #include "qemu/units.h"
 #include "block/hybrid/base/private.h"
 
-#define DEFAULT_SIZE    GiB
+/* How long a shelf is left alone that has had no room, or has failed */
+#define FULL_MS         2000
+#define FAILED_MS       30000
 
-/* A piece is hot once the host's guests have missed it this often. */
-#define HOT_MISSES      3
-
-/* Hot pieces are dated back, so that they yield to what boots use. */
-#define HOT_AGE_NS      (7 * 24 * 3600 * NANOSECONDS_PER_SECOND)
-
-/* Their dates advance in steps, and they yield to each other after two. */
-#define HOT_STEP_NS     (1800 * NANOSECONDS_PER_SECOND)
-
-#define REFUSAL_MS      30000
-#define MAX_OFFERS      32
-
-typedef struct Offer {
-    BlockDriverState *bs;
-    HybridSealed *sealed;
-    HybridFolder *folder;
-    HybridVisit visit;
-    HybridUse use;
-    uint64_t bytes;
-    unsigned count;
-    HybridStoredPiece pieces[HYBRID_EXTENT_CHUNKS];
-} Offer;
+/* What a limit has to cover of the index: for each block, and in any case */
+#define QUOTA_BLOCK_COST    (HYBRID_BLOCK_SIZE + 64)
+#define QUOTA_FIXED_COST    (40 * KiB)
 
 static QemuOptsList shared_opts = {
     .name = "hybrid-shared",
@@ -41,6 +23,7 @@ static QemuOptsList shared_opts = {
     .desc = {
         { "shared-copy", QEMU_OPT_BOOL },
         { "shared-size", QEMU_OPT_SIZE },
+        { "shared-verify", QEMU_OPT_BOOL },
         { "fast-dir", QEMU_OPT_STRING },
         { /* end of list */ }
     },
@@ -61,7 +44,8 @@ bool hybrid_parse_shared_options(HybridSharedOptions *shared, QDict *options,
         *shared = (HybridSharedOptions) {
             .disabled = !qemu_opt_get_bool(opts, "shared-copy", true),
             .has_size = qemu_opt_get(opts, "shared-size"),
-            .size = qemu_opt_get_size(opts, "shared-size", DEFAULT_SIZE),
+            .size = qemu_opt_get_size(opts, "shared-size", UINT64_MAX),
+            .verifies = qemu_opt_get_bool(opts, "shared-verify", false),
             .fast_dir = fast_dir ? hybrid_real_path(fast_dir) : NULL,
         };
     }
@@ -103,64 +87,89 @@ static char *choose_fast_dir(const HybridSealed *sealed,
                                                   NULL;
 }
 
-/* Nobody gets to read the copy who may not read the image. */
-static mode_t allowed_mode(const struct stat *image, const char *fast_dir)
+static void clear_folder(void *opaque)
 {
-    struct stat folder;
+    HybridFolder *folder = opaque;
 
-    if (stat(fast_dir, &folder) < 0) {
-        return S_IRWXU;
-    }
-    if (image->st_mode & S_IROTH) {
-        return S_IRWXU | S_IRWXG | S_IRWXO;
-    }
-    return image->st_mode & S_IRGRP && image->st_gid == folder.st_gid ?
-           S_IRWXU | S_IRWXG : S_IRWXU;
+    g_clear_pointer(&folder->member, hybrid_member_free);
+    hybrid_gauge_free(folder->gauge);
+    qemu_mutex_destroy(&folder->lock);
+    g_free(folder->path);
+    g_free(folder->name);
+    g_free(folder->fast_dir);
+}
+
+void hybrid_folder_unref(HybridFolder *folder)
+{
+    g_atomic_rc_box_release_full(folder, clear_folder);
 }
 
 static HybridFolder *new_folder(const HybridSealed *sealed,
                                 const HybridSharedOptions *overlay,
                                 const char *tier_path)
 {
-    g_autofree char *name = hybrid_shared_name(&sealed->super);
-    HybridFolder folder = {
-        .limit = overlay && !sealed->options.has_size ? overlay->size :
-                                                        sealed->options.size,
-    };
+    g_autoptr(HybridFolder) folder = g_atomic_rc_box_new0(HybridFolder);
 
-    if (sealed->options.disabled || (overlay && overlay->disabled)) {
+    qemu_mutex_init(&folder->lock);
+    folder->fast_dir = choose_fast_dir(sealed, overlay, tier_path,
+                                       &folder->needs_mark);
+    if (!folder->fast_dir) {
         return NULL;
     }
-    folder.fast_dir = choose_fast_dir(sealed, overlay, tier_path,
-                                      &folder.needs_mark);
-    if (!folder.fast_dir) {
-        return NULL;
+    folder->audience = hybrid_audience_of(sealed->encrypted ? NULL :
+                                                              sealed->path);
+    folder->name = hybrid_shelf_name(folder->audience);
+    folder->path = g_build_filename(folder->fast_dir, folder->name, NULL);
+    folder->verifies = sealed->options.verifies ||
+                       (overlay && overlay->verifies);
+    folder->limit = overlay && !sealed->options.has_size ? overlay->size :
+                                                           sealed->options.size;
+    return g_steal_pointer(&folder);
+}
+
+static bool is_same_folder(const HybridFolder *a, const HybridFolder *b)
+{
+    return a && b && !strcmp(a->path, b->path) && a->limit == b->limit &&
+           a->needs_mark == b->needs_mark && a->verifies == b->verifies;
+}
+
+/* With the lock.  Leaves the old one in *@folder. */
+static void swap_folder(HybridSealed *sealed, HybridFolder **folder)
+{
+    if (!is_same_folder(sealed->folder, *folder)) {
+        *folder = qatomic_xchg(&sealed->folder, *folder);
+        hybrid_view_set(sealed, NULL);
     }
-    folder.path = g_build_filename(folder.fast_dir, name, NULL);
-    folder.mode = allowed_mode(&sealed->file, folder.fast_dir);
-    folder.base_path = g_strdup(sealed->path &&
-                                strlen(sealed->path) < HYBRID_PATH_SIZE ?
-                                sealed->path : "");
-    return g_atomic_rc_box_dup(sizeof(folder), &folder);
 }
 
 void hybrid_shared_locate(HybridSealed *sealed,
                           const HybridSharedOptions *overlay,
-                          const char *tier_path)
+                          const char *tier_path, bool aloft)
 {
-    HybridFolder *folder = new_folder(sealed, overlay, tier_path);
+    bool disabled = sealed->options.disabled || (overlay && overlay->disabled);
+    g_autoptr(HybridFolder) folder = disabled ? NULL :
+                                     new_folder(sealed, overlay, tier_path);
 
     QEMU_LOCK_GUARD(&sealed->lock);
-    g_clear_pointer(&sealed->folder, hybrid_folder_unref);
-    sealed->folder = folder;
-    sealed->overflows = false;
+    if (folder || disabled || !aloft) {
+        swap_folder(sealed, &folder);
+    }
+    if (sealed->view && sealed->view->own) {
+        qatomic_set(&sealed->view->own->is_gone, true);
+    } else {
+        hybrid_view_set(sealed, NULL);
+    }
+    qatomic_set(&sealed->overflows, false);
+    qatomic_set(&sealed->is_capped, false);
     memset(sealed->refused_until_ms, 0, sizeof(sealed->refused_until_ms));
 }
 
 void hybrid_sealed_leave_shared(HybridSealed *sealed)
 {
+    g_autoptr(HybridFolder) folder = NULL;
+
     QEMU_LOCK_GUARD(&sealed->lock);
-    g_clear_pointer(&sealed->folder, hybrid_folder_unref);
+    swap_folder(sealed, &folder);
 }
 
 HybridFolder *hybrid_shared_folder(HybridSealed *sealed)
@@ -169,185 +178,82 @@ HybridFolder *hybrid_shared_folder(HybridSealed *sealed)
     return sealed->folder ? g_atomic_rc_box_acquire(sealed->folder) : NULL;
 }
 
+int hybrid_folder_open(const HybridFolder *folder, bool make)
+{
+    if (make && folder->needs_mark) {
+        make = hybrid_is_fast_dir(folder->fast_dir);
+    }
+    return hybrid_open_own_folder(folder->path, folder->audience, make);
+}
+
+HybridView *hybrid_view_get(HybridSealed *s)
+{
+    HybridView *view;
+
+    RCU_READ_LOCK_GUARD();
+    view = qatomic_rcu_read(&s->view);
+    return view ? g_atomic_rc_box_acquire(view) : NULL;
+}
+
+static void clear_view(void *opaque)
+{
+    HybridView *view = opaque;
+
+    for (unsigned i = 0; i < view->count; i++) {
+        hybrid_shelf_unref(view->shelves[i]);
+    }
+    g_clear_pointer(&view->ledger, hybrid_ledger_unref);
+    hybrid_folder_unref(view->folder);
+}
+
+void hybrid_view_unref(HybridView *view)
+{
+    g_atomic_rc_box_release_full(view, clear_view);
+}
+
+void hybrid_view_set(HybridSealed *s, HybridView *view)
+{
+    HybridView *old = s->view;
+
+    qatomic_rcu_set(&s->view, view);
+    if (old) {
+        call_rcu(old, hybrid_view_unref, rcu);
+    }
+}
+
 bool hybrid_shared_may_take(HybridSealed *sealed, HybridUseKind kind)
 {
     QEMU_LOCK_GUARD(&sealed->lock);
     return kind != HYBRID_USE_OTHER && sealed->folder &&
-           sealed->refused_until_ms[kind] <=
-           qemu_clock_get_ms(QEMU_CLOCK_REALTIME);
+           sealed->refused_until_ms[kind] <= hybrid_now_ms();
 }
 
-void hybrid_shared_refuse(HybridSealed *sealed, HybridUseKind kind)
+void hybrid_shared_refuse(HybridSealed *sealed, HybridUseKind kind, int error)
 {
     QEMU_LOCK_GUARD(&sealed->lock);
-    sealed->refused_until_ms[kind] = qemu_clock_get_ms(QEMU_CLOCK_REALTIME) +
-                                     REFUSAL_MS;
-    sealed->overflows |= kind != HYBRID_USE_AHEAD;
-}
-
-bool hybrid_shared_covers(HybridSealed *sealed, uint64_t block)
-{
-    QEMU_LOCK_GUARD(&sealed->lock);
-    return sealed->folder &&
-           (!sealed->overflows ||
-            hybrid_rangemap_get(&sealed->seen_shared,
-                                block / HYBRID_CHUNK_BLOCKS));
-}
-
-void hybrid_shared_note(HybridSealed *sealed, uint64_t id, bool present)
-{
-    if (hybrid_piece_kind(id) == HYBRID_PIECE_CHUNK) {
-        QEMU_LOCK_GUARD(&sealed->lock);
-        hybrid_rangemap_set(&sealed->seen_shared, id, 1, present);
-    }
-}
-
-void hybrid_shared_add_pending(HybridSealed *sealed, int64_t bytes)
-{
-    QEMU_LOCK_GUARD(&sealed->lock);
-    sealed->pending_bytes += bytes;
-}
-
-HybridStamp hybrid_use_stamp(HybridUse use)
-{
-    int64_t hot = QEMU_ALIGN_DOWN(hybrid_file_time() - HOT_AGE_NS, HOT_STEP_NS);
-
-    switch (use.kind) {
-    case HYBRID_USE_GUEST:
-        return (HybridStamp) { hot, hot - HOT_STEP_NS };
-    case HYBRID_USE_BOOT:
-        return (HybridStamp) { 0, use.since };
-    default:
-        return (HybridStamp) { 0 };
-    }
-}
-
-bool hybrid_shared_put(HybridSealed *sealed, HybridVisit *visit,
-                       const HybridStoredPiece *pieces, unsigned count,
-                       HybridUse use)
-{
-    unsigned done = hybrid_visit_put(visit, pieces, count,
-                                     hybrid_use_stamp(use));
-
-    assert(done <= count);
-    for (unsigned i = 0; i < done; i++) {
-        stat64_add(&sealed->io.writes, 1);
-        stat64_add(&sealed->io.written_bytes,
-                   g_bytes_get_size(pieces[i].bytes));
-        hybrid_shared_note(sealed, pieces[i].id, true);
-    }
-    if (done < count) {
-        hybrid_shared_refuse(sealed, use.kind);
-    }
-    return done == count;
-}
-
-static int consider_offer(void *opaque)
-{
-    Offer *offer = opaque;
-    HybridStoredPiece wanted[HYBRID_EXTENT_CHUNKS];
-    unsigned count = 0;
-
-    for (unsigned i = 0; i < offer->count; i++) {
-        uint64_t id = offer->pieces[i].id;
-
-        if (hybrid_visit_has(&offer->visit, id)) {
-            hybrid_shared_note(offer->sealed, id, true);
-        } else if (offer->use.kind != HYBRID_USE_GUEST ||
-                   hybrid_piece_kind(id) != HYBRID_PIECE_CHUNK ||
-                   hybrid_visit_count_miss(&offer->visit, id) >= HOT_MISSES) {
-            wanted[count++] = offer->pieces[i];
+    if (error != -EDQUOT) {
+        for (unsigned i = 0; i < HYBRID_USE_KINDS; i++) {
+            sealed->refused_until_ms[i] = hybrid_now_ms() + FAILED_MS;
         }
+        qatomic_set(&sealed->is_capped, true);
+        qatomic_set(&sealed->overflows, true);
+    } else if (kind == HYBRID_USE_AHEAD) {
+        sealed->refused_until_ms[kind] = hybrid_now_ms() + FAILED_MS;
+    } else if (kind == HYBRID_USE_BOOT) {
+        sealed->refused_until_ms[kind] = hybrid_now_ms() + FULL_MS;
+        qatomic_set(&sealed->overflows, true);
     }
-    if (count) {
-        hybrid_shared_put(offer->sealed, &offer->visit, wanted, count,
-                          offer->use);
-    }
-    hybrid_visit_leave(&offer->visit);
-    return 0;
 }
 
-static void finish_offer(void *opaque, int ret)
+HybridShelfQuota hybrid_shared_quota(const HybridSealed *s,
+                                     const HybridFolder *folder, unsigned base)
 {
-    Offer *offer = opaque;
+    uint64_t ledger = hybrid_root_pages(s->super.tree.bytes) *
+                      HYBRID_CHUNK_SIZE;
+    uint64_t fixed = QUOTA_FIXED_COST + MIN(ledger, folder->limit / 4);
 
-    WITH_QEMU_LOCK_GUARD(&offer->sealed->lock) {
-        offer->sealed->pending_bytes -= offer->bytes;
-        offer->sealed->nr_offers--;
-    }
-    for (unsigned i = 0; i < offer->count; i++) {
-        g_bytes_unref(offer->pieces[i].bytes);
-    }
-    hybrid_folder_unref(offer->folder);
-    bdrv_dec_in_flight(offer->bs);
-    g_free(offer);
-}
-
-void coroutine_fn
-hybrid_shared_co_offer(HybridSealed *sealed, HybridVisit *visit,
-                       const HybridPiece *pieces, unsigned count, HybridUse use)
-{
-    HybridFolder *folder = NULL;
-    bool backlog = false;
-    Offer *offer;
-
-    if (hybrid_shared_may_take(sealed, use.kind)) {
-        folder = visit ? g_atomic_rc_box_acquire((void *)visit->folder) :
-                         hybrid_shared_folder(sealed);
-    }
-    if (!folder) {
-        return;
-    }
-    offer = g_new(Offer, 1);
-    *offer = (Offer) { sealed->bs, sealed, folder,
-                       visit ? *visit : hybrid_visit(folder), use };
-    if (visit) {
-        *visit = hybrid_visit(folder);
-    }
-    for (const HybridPiece *p = pieces; p < pieces + count; p++) {
-        if (!p->from_shared) {
-            offer->pieces[offer->count++] =
-                (HybridStoredPiece) { p->id, g_bytes_ref(p->stored) };
-            offer->bytes += g_bytes_get_size(p->stored);
-        }
-    }
-    bdrv_inc_in_flight(sealed->bs);
-    WITH_QEMU_LOCK_GUARD(&sealed->lock) {
-        sealed->pending_bytes += offer->bytes;
-        backlog = ++sealed->nr_offers > MAX_OFFERS;
-    }
-
-    /* If the SSD falls behind, a boot slows down, and other offers lapse. */
-    if (!backlog) {
-        thread_pool_submit_aio(consider_offer, offer, finish_offer, offer);
-        return;
-    }
-    if (use.kind != HYBRID_USE_GUEST) {
-        thread_pool_submit_co(consider_offer, offer);
-    }
-    hybrid_visit_leave(&offer->visit);
-    finish_offer(offer, 0);
-}
-
-void hybrid_shared_describe(HybridSealed *sealed, HybridStatus *status)
-{
-    HybridFolder *folder = hybrid_shared_folder(sealed);
-    HybridVisit visit = hybrid_visit(folder);
-
-    if (!folder) {
-        return;
-    }
-    WITH_QEMU_LOCK_GUARD(&sealed->lock) {
-        status->pending_bytes += sealed->pending_bytes;
-    }
-    status->shared = g_new(HybridSharedStatus, 1);
-    *status->shared = (HybridSharedStatus) {
-        .folder = g_strdup(folder->path),
-        .used_bytes = hybrid_visit_used(&visit),
-        .hit_bytes = stat64_get(&sealed->hit_bytes),
-        .rejected_blocks = stat64_get(&sealed->rejected_blocks),
+    return (HybridShelfQuota) {
+        folder->limit == UINT64_MAX ? 0 : base,
+        (folder->limit - MIN(folder->limit, fixed)) / QUOTA_BLOCK_COST,
     };
-    HYBRID_COPY_TRAFFIC(status->shared, &sealed->io);
-    hybrid_visit_leave(&visit);
-    hybrid_folder_unref(folder);
 }

@@ -77,7 +77,7 @@ co_read_original(HybridCheck *c, HybridSpan *span, uint8_t *buf,
     if (source->run.kind == HYBRID_RUN_ABSENT && c->bs->backing) {
         return hybrid_base_co_read(hybrid_stack_base(c->stack), (HybridIo) {
             hybrid_bytes(span->block), qiov.size, &qiov
-        }, false, NULL);
+        }, NULL);
     }
     memset(buf, 0, qiov.size);
     return 0;

@@ -73,7 +73,6 @@ void hybrid_cache_leave(HybridCache *cache)
 static void replace(HybridCache *cache, Entry *e, HybridCached chunk)
 {
     g_bytes_unref(e->chunk.data);
-    g_bytes_unref(e->chunk.stored);
     *e = (Entry) { chunk, chunk.data ? ++cache->clock : 0 };
 }
 

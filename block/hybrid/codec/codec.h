@@ -29,15 +29,10 @@ void hybrid_fast_sha256(const void *data, size_t size, uint8_t *digest);
 /* Gives a chunk its digest, and compresses it if it has room for that. */
 void coroutine_fn hybrid_co_pack(unsigned codec, HybridPackedChunk *chunk);
 
-/* A chunk that was read in part: the rest is likely to be asked for next. */
+/* A chunk that was read in part, or a page of a sealed image's hash tree */
 typedef struct HybridCached {
     uint64_t id;
     GBytes *data;
-
-    /* Of a sealed image's */
-    GBytes *stored;         /* NULL if it came from the shared copy */
-    int64_t boot;           /* the last one that it was marked as used by */
-    uint16_t blocks_read;
 } HybridCached;
 
 typedef struct HybridCache HybridCache;
@@ -49,7 +44,7 @@ void hybrid_cache_free(HybridCache *cache);
 HybridCached *hybrid_cache_enter(HybridCache *cache, uint64_t id);
 void hybrid_cache_leave(HybridCache *cache);
 
-/* Takes over the chunk's references.  Without data, forgets its id. */
+/* Takes over the chunk's data.  Without data, forgets its id. */
 void hybrid_cache_put(HybridCache *cache, HybridCached chunk);
 void hybrid_cache_empty(HybridCache *cache);
 

@@ -61,11 +61,17 @@ static const HybridControl control = {
     .hand_over      = hybrid_control_hand_over,
     .guest_reset    = hybrid_control_guest_reset,
     .guest_running  = hybrid_control_guest_running,
+    .lacks          = hybrid_control_lacks,
     .co_pack        = co_pack,
     .co_store_packed = hybrid_control_co_store_packed,
     .co_boot_set    = co_boot_set,
     .co_stored_piece = hybrid_control_co_stored_piece,
     .co_warm        = hybrid_control_co_warm,
+};
+
+static const HybridHostControl host_control = {
+    .sweep          = hybrid_sweep_shared,
+    .list_bases     = hybrid_list_shared_bases,
 };
 
 static int hybrid_probe(const uint8_t *buf, int buf_size, const char *filename)
@@ -108,7 +114,7 @@ hybrid_co_get_info(BlockDriverState *bs, BlockDriverInfo *info)
 
 static const char *const hybrid_strong_opts[] = { "salvage", NULL };
 
-static BlockDriver bdrv_hybrid = {
+static const BlockDriver bdrv_hybrid = {
     .format_name                    = "hybrid",
     .is_format                      = true,
     .supports_backing               = true,
@@ -165,8 +171,11 @@ static BlockDriver bdrv_hybrid = {
 
 static void bdrv_hybrid_init(void)
 {
-    bdrv_hybrid.instance_size = hybrid_image_size;
-    bdrv_register(&bdrv_hybrid);
+    static HybridDriver hybrid;
+
+    hybrid = (HybridDriver) { bdrv_hybrid, &host_control };
+    hybrid.driver.instance_size = hybrid_image_size;
+    bdrv_register(&hybrid.driver);
 }
 
 block_init(bdrv_hybrid_init);

@@ -52,6 +52,20 @@ static HybridTierStatus *tier_or(HybridStatus *status, unsigned level,
     return none;
 }
 
+/* Whoever looks at a stopped image may not have opened its base. */
+static void walk_shared(Walk *walk, HybridStatus *status)
+{
+    HybridSharedStatus none = { 0 }, *shared = status->shared ?: &none;
+
+    walk_traffic(walk, qapi_HybridSharedStatus_base(shared));
+    step(walk, &shared->hit_bytes);
+    step(walk, &shared->rejected_blocks);
+    if (none.hit_bytes || none.written_bytes) {
+        none.folder = g_strdup("");
+        status->shared = g_memdup2(&none, sizeof(none));
+    }
+}
+
 static void walk_totals(Walk *walk, HybridStatus *status)
 {
     HybridTierStatus none = { 0 };
@@ -72,6 +86,7 @@ static void walk_totals(Walk *walk, HybridStatus *status)
         step(walk, &tier->healed_blocks);
         step(walk, &tier->damaged_blocks);
     }
+    walk_shared(walk, status);
 }
 
 static void walk_contents(Walk *walk, HybridStatus *status)
@@ -132,7 +147,7 @@ void hybrid_last_run_save(HybridImage *s)
 {
     g_autoptr(HybridStatus) status = hybrid_control_query(s->bs);
 
-    if (!status->tiers) {
+    if (!status->tiers && !status->shared) {
         return;
     }
     /* Upkeep is not a run. */

@@ -144,6 +144,45 @@ HybridSlotState hybrid_tier_copy_state(HybridTier *tier, uint64_t block)
     }
 }
 
+static bool is_in_base(HybridStack *s, uint64_t block)
+{
+    HybridSpan span = { block, 1 };
+
+    return hybrid_locate_original(s, span).run.kind == HYBRID_RUN_ABSENT;
+}
+
+bool hybrid_is_left_to_base(uint64_t block, void *opaque)
+{
+    HybridStack *s = opaque;
+
+    return hybrid_base_minds_heat(s->base, block) && is_in_base(s, block);
+}
+
+bool hybrid_is_wanted_by_base(HybridStack *s, uint64_t block)
+{
+    uint32_t slot;
+
+    return hybrid_base_lacks_shared(s->base, block) && is_in_base(s, block) &&
+           !fastest_copy(s, block, &slot);
+}
+
+/* One that is shorter than its base hides the rest. */
+bool hybrid_control_lacks(BlockDriverState *bs, HybridSpan *span)
+{
+    HybridStack *s = stack_at(bs);
+    uint64_t end = bs->total_sectors * BDRV_SECTOR_SIZE / HYBRID_BLOCK_SIZE;
+    HybridSource source;
+
+    QEMU_LOCK_GUARD(&s->lock);
+    if (!is_loaded(s) || !maps_are_current(s) || span->block >= end) {
+        return false;
+    }
+    span->count = MIN(span->count, end - span->block);
+    source = hybrid_locate(s, *span);
+    span->count = source.run.count;
+    return source.run.kind == HYBRID_RUN_ABSENT;
+}
+
 bool hybrid_is_pinned(const HybridStack *s, uint64_t block)
 {
     return hybrid_boot_pins(&s->pins.boot, block) ||

@@ -367,6 +367,12 @@ HybridSource hybrid_locate_in_extents(HybridStack *s, HybridSpan span);
 
 /* What a copy of @block would be on @tier; free if there is no call for one. */
 HybridSlotState hybrid_tier_copy_state(HybridTier *tier, uint64_t block);
+
+/* The shared copy minds the heat of @block, so a tier need not. */
+HybridElsewhereFunc hybrid_is_left_to_base;
+
+/* @block is a sealed base's, and its shared copy could take it. */
+bool hybrid_is_wanted_by_base(HybridStack *s, uint64_t block);
 bool hybrid_is_pinned(const HybridStack *s, uint64_t block);
 HybridSlotState hybrid_state_on_writer(HybridStack *s, uint64_t block);
 
@@ -458,6 +464,7 @@ typedef enum HybridPurpose {
     HYBRID_FOR_PADDING,     /* under a write lock, before any change */
     HYBRID_FOR_WRITE,       /* under a range lock */
     HYBRID_FOR_MOVER,       /* under a watch only, so errors may mean nothing */
+    HYBRID_FOR_SHARED,      /* likewise; the shared copy is to take it */
 } HybridPurpose;
 
 int coroutine_fn GRAPH_RDLOCK

@@ -143,45 +143,72 @@ static void advance_pass(HybridPins *pins, uint64_t blocks)
     pins->fetch_left -= blocks;
 }
 
-static bool is_missing(HybridStack *s, uint64_t block)
+typedef enum Lack {
+    LACKED_BY_NONE,
+    LACKED_BY_TIER,
+    LACKED_BY_SHARED,
+} Lack;
+
+static Lack lack_of(HybridStack *s, uint64_t block)
 {
-    return hybrid_bytes(block) < disk_size(s) &&
-           hybrid_tier_copy_state(s->pin_tier, block) != HYBRID_SLOT_FREE;
+    if (hybrid_bytes(block) >= disk_size(s)) {
+        return LACKED_BY_NONE;
+    }
+    return hybrid_tier_copy_state(s->pin_tier, block) != HYBRID_SLOT_FREE ?
+           LACKED_BY_TIER :
+           hybrid_is_wanted_by_base(s, block) ? LACKED_BY_SHARED :
+                                                LACKED_BY_NONE;
 }
 
-/* Moves the pass beyond the next pinned blocks that the tier lacks. */
-static HybridSpan next_missing(HybridStack *s)
+/* Moves the pass beyond the next pinned blocks that are lacked alike. */
+static HybridSpan next_missing(HybridStack *s, Lack *lack)
 {
     HybridPins *pins = &s->pins;
 
     for (unsigned i = 0; i < FETCH_SEARCH && pins->fetch_left; i++) {
         HybridSpan span = span_to_fetch(pins);
-        uint64_t count = 0;
+        uint64_t count = 1;
 
-        while (count < MIN(span.count, HYBRID_EXTENT_BLOCKS) &&
-               is_missing(s, span.block + count)) {
+        *lack = lack_of(s, span.block);
+        while (*lack && count < MIN(span.count, HYBRID_EXTENT_BLOCKS) &&
+               lack_of(s, span.block + count) == *lack) {
             count++;
         }
-        advance_pass(pins, MAX(count, 1));
-        if (count) {
+        advance_pass(pins, count);
+        if (*lack) {
             return (HybridSpan) { span.block, count };
         }
     }
     return (HybridSpan) { 0 };
 }
 
+/* Drops the stores' mutex meanwhile.  Only a cache is at stake if it fails. */
+static int64_t coroutine_fn GRAPH_RDLOCK
+co_fetch_for_shared(HybridStack *s, HybridSpan span)
+{
+    g_autofree uint8_t *data = g_malloc(hybrid_bytes(span.count));
+
+    qemu_mutex_unlock(&s->lock);
+    hybrid_co_read_blocks(s, span, data, HYBRID_FOR_SHARED);
+    qemu_mutex_lock(&s->lock);
+    return hybrid_bytes(span.count);
+}
+
 static int64_t coroutine_fn GRAPH_RDLOCK
 co_fetch_pins(HybridStack *s)
 {
     HybridSpan span;
+    Lack lack;
 
     QEMU_LOCK_GUARD(&s->lock);
     hybrid_check_base_if_attached(s);
-    span = next_missing(s);
+    span = next_missing(s, &lack);
     if (!s->pins.fetch_left) {
         s->commits_wanted++;
     }
-    return span.count ? hybrid_co_fetch(s->pin_tier, span) : 0;
+    return !span.count ? 0 :
+           lack == LACKED_BY_TIER ? hybrid_co_fetch(s->pin_tier, span) :
+                                    co_fetch_for_shared(s, span);
 }
 
 static uint64_t fetch_pending(HybridStack *s)

@@ -13,15 +13,19 @@ typedef struct ReadTask {
     AioTask task;
     HybridStack *s;
     HybridPurpose purpose;
+    HybridTouch touch;
     HybridSource source;
     HybridIo io;
+    bool is_sealed;
+    uint64_t buffer_size;
     bool buffered;
     HybridAroundPlan around;
     uint32_t checksums[HYBRID_EXTENT_BLOCKS];   /* as they were when located */
 } ReadTask;
 
 static int coroutine_fn GRAPH_RDLOCK
-co_read_io(HybridStack *s, HybridIo io, HybridPurpose purpose);
+co_read_io(HybridStack *s, HybridIo io, HybridPurpose purpose,
+           const HybridTouch *touch);
 
 /* A copy was damaged, or has gone; it may have been a pinned one. */
 static int coroutine_fn GRAPH_RDLOCK co_read_elsewhere(const ReadTask *t)
@@ -29,13 +33,13 @@ static int coroutine_fn GRAPH_RDLOCK co_read_elsewhere(const ReadTask *t)
     WITH_QEMU_LOCK_GUARD(&t->s->lock) {
         t->s->pins.fetch_again = true;
     }
-    return co_read_io(t->s, t->io, t->purpose);
+    return co_read_io(t->s, t->io, t->purpose, &t->touch);
 }
 
 /* The mover's chunk may have been replaced while it was being read. */
 static int coroutine_fn GRAPH_RDLOCK co_read_chunk(const ReadTask *t)
 {
-    bool stays_put = t->purpose != HYBRID_FOR_MOVER;
+    bool stays_put = t->purpose < HYBRID_FOR_MOVER;
     int ret = hybrid_store_co_read_chunk(t->source.store, &t->source.run.chunk,
                                          t->io, stays_put);
 
@@ -50,23 +54,30 @@ static int coroutine_fn GRAPH_RDLOCK co_read_chunk(const ReadTask *t)
 }
 
 static int coroutine_fn GRAPH_RDLOCK
-co_read_base(const ReadTask *t, int64_t since_ms)
+co_read_sealed(const ReadTask *t, int64_t since_ms)
 {
     HybridStack *s = t->s;
-    uint64_t slow_bytes;
-    int ret = hybrid_base_co_read(s->base, t->io,
-                                  t->purpose != HYBRID_FOR_MOVER &&
-                                  is_writing(s), &slow_bytes);
+    bool for_mover = t->purpose >= HYBRID_FOR_MOVER;
+    HybridBaseRead read = {
+        .for_guest = !for_mover && is_writing(s),
+        .for_pins = t->purpose == HYBRID_FOR_SHARED,
+        .is_counted = t->purpose == HYBRID_FOR_GUEST,
+        .heat = t->touch.heat,
+        .heat_from = t->touch.from,
+        .buffer_size = t->buffer_size,
+    };
+    int ret = hybrid_base_co_read(s->base, t->io, &read);
 
-    if (slow_bytes && t->purpose != HYBRID_FOR_MOVER) {
+    if (read.slow_bytes && !for_mover) {
         hybrid_note_miss(s, true, since_ms);
     }
-    if (ret == 0 && t->purpose == HYBRID_FOR_GUEST &&
-        hybrid_base_is_sealed(s->base)) {
+    if (ret == 0 && read.is_counted &&
+        (read.slow_bytes || qatomic_read(&s->pins.boot.recording))) {
         QEMU_LOCK_GUARD(&s->lock);
-        s->demand.slow.requests += !!slow_bytes;
-        s->demand.slow.reads += !!slow_bytes;
-        hybrid_pins_note_fast(s, t->io.bytes - slow_bytes);
+        s->demand.slow.requests += !!read.slow_bytes;
+        s->demand.slow.reads += !!read.slow_bytes;
+        hybrid_buffer_count_hits(s, read.buffered_bytes);
+        hybrid_pins_note_fast(s, t->io.bytes - read.slow_bytes);
     }
     return ret;
 }
@@ -85,6 +96,9 @@ static int coroutine_fn GRAPH_RDLOCK read_task_entry(AioTask *task)
         return ret == -EAGAIN ? co_read_elsewhere(t) : ret;
     }
     since_ms = hybrid_now_ms();
+    if (t->is_sealed) {
+        return co_read_sealed(t, since_ms);
+    }
     if (t->buffered) {
         hybrid_buffer_co_read(t->s, &t->source, &t->io, t->around.window);
     }
@@ -97,9 +111,9 @@ static int coroutine_fn GRAPH_RDLOCK read_task_entry(AioTask *task)
     } else if (run->kind == HYBRID_RUN_COMPRESSED) {
         ret = co_read_chunk(t);
     } else {
-        return co_read_base(t, since_ms);
+        ret = hybrid_base_co_read(t->s->base, t->io, NULL);
     }
-    if (t->purpose != HYBRID_FOR_MOVER) {
+    if (t->purpose < HYBRID_FOR_MOVER) {
         hybrid_note_miss(t->s, run->kind == HYBRID_RUN_ABSENT, since_ms);
     }
     return ret;
@@ -117,8 +131,7 @@ static void GRAPH_RDLOCK count_guest_read(const ReadTask *t)
 
     if (t->source.tier) {
         hybrid_tier_count(t->source.tier, HYBRID_COUNT_HIT_BYTES, t->io.bytes);
-    } else if (t->source.run.kind == HYBRID_RUN_ABSENT &&
-               hybrid_base_is_sealed(s->base)) {
+    } else if (t->is_sealed) {
         /* It is counted once the base has said where the data came from. */
         return;
     } else if (!reads_as_zero(s, &t->source.run)) {
@@ -133,12 +146,18 @@ static void GRAPH_RDLOCK count_guest_read(const ReadTask *t)
 static void GRAPH_RDLOCK plan_read(ReadTask *t, HybridIo *io)
 {
     HybridSpan span = hybrid_io_span(*io);
-    const HybridRun *run = &t->source.run;
+    HybridRun *run = &t->source.run;
+    bool may_buffer = t->purpose == HYBRID_FOR_GUEST ||
+                      t->purpose == HYBRID_FOR_PADDING;
 
     QEMU_LOCK_GUARD(&t->s->lock);
     t->source = hybrid_locate(t->s, span);
-    t->buffered = (t->purpose == HYBRID_FOR_GUEST ||
-                   t->purpose == HYBRID_FOR_PADDING) &&
+    span.count = run->count;
+    t->is_sealed = run->kind == HYBRID_RUN_ABSENT &&
+                   hybrid_base_is_sealed_at(t->s->base, &span);
+    run->count = span.count;
+    t->buffer_size = may_buffer ? hybrid_buffer_size_for_base(t->s) : 0;
+    t->buffered = may_buffer && !t->is_sealed &&
                   hybrid_buffer_applies(t->s, &t->source);
     if (t->buffered) {
         hybrid_buffer_plan(t->s, &t->around, *io);
@@ -154,7 +173,8 @@ static void GRAPH_RDLOCK plan_read(ReadTask *t, HybridIo *io)
 }
 
 static int coroutine_fn
-co_read_io(HybridStack *s, HybridIo io, HybridPurpose purpose)
+co_read_io(HybridStack *s, HybridIo io, HybridPurpose purpose,
+           const HybridTouch *touch)
 {
     QEMU_UNINITIALIZED ReadTask t;
     HybridTasks tasks = { 0 };
@@ -162,6 +182,7 @@ co_read_io(HybridStack *s, HybridIo io, HybridPurpose purpose)
     t.task = (AioTask) { .func = read_task_entry };
     t.s = s;
     t.purpose = purpose;
+    t.touch = touch ? *touch : (HybridTouch) { 0 };
     t.around = (HybridAroundPlan) { 0 };
     while (io.bytes && !tasks.ret) {
         plan_read(&t, &io);
@@ -174,22 +195,30 @@ co_read_io(HybridStack *s, HybridIo io, HybridPurpose purpose)
     return hybrid_tasks_co_finish(&tasks);
 }
 
-int coroutine_fn hybrid_co_read_blocks(HybridStack *s, HybridSpan span,
-                                       void *buf, HybridPurpose purpose)
+static int coroutine_fn GRAPH_RDLOCK
+co_read_span(HybridStack *s, HybridSpan span, void *buf, HybridPurpose purpose,
+             const HybridTouch *touch)
 {
     QEMUIOVector qiov = QEMU_IOVEC_INIT_BUF(qiov, buf,
                                             hybrid_bytes(span.count));
+    HybridIo io = { hybrid_bytes(span.block), qiov.size, &qiov };
 
-    return co_read_io(s, (HybridIo) { hybrid_bytes(span.block),
-                                             qiov.size, &qiov }, purpose);
+    return co_read_io(s, io, purpose, touch);
+}
+
+int coroutine_fn hybrid_co_read_blocks(HybridStack *s, HybridSpan span,
+                                       void *buf, HybridPurpose purpose)
+{
+    return co_read_span(s, span, buf, purpose, NULL);
 }
 
 /* Whether any block of a read should be copied to a tier as it passes. */
-static bool choose_levels(HybridStack *s, HybridIo io, uint8_t *levels)
+static bool choose_levels(HybridStack *s, HybridTouch touch, uint8_t *levels)
 {
-    bool any = hybrid_policy_read(s->policy, io.offset, io.bytes, levels);
+    bool any = hybrid_policy_warm(s->policy, touch, hybrid_is_left_to_base,
+                                  levels);
 
-    return (hybrid_pins_claim(s, hybrid_io_span(io), levels) || any) &&
+    return (hybrid_pins_claim(s, touch.span, levels) || any) &&
            !s->tuning.mover_paused;
 }
 
@@ -199,6 +228,7 @@ co_read_window(HybridStack *s, HybridIo io)
     QEMU_UNINITIALIZED uint8_t levels[HYBRID_WINDOW_BLOCKS];
     HybridSpan span = hybrid_io_span(io);
     uint8_t *copy = NULL;
+    HybridTouch touch = { 0 };
     bool promote = false;
     HybridLock lock;
     int ret = -EIO;
@@ -213,10 +243,14 @@ co_read_window(HybridStack *s, HybridIo io)
     s->guest.read_bytes += io.bytes;
     hybrid_archive_note_use(s, span);
     hybrid_pins_note_read(s, io);
+    if (is_writing(s)) {
+        touch = hybrid_policy_touch(s->policy, io.offset, io.bytes,
+                                    hybrid_base_shared_room(s->base));
+    }
     if (s->has_fast_tier) {
         hybrid_check_base(s);
         lock.spoiled = false;   /* only a change of base from here on counts */
-        promote = is_writing(s) && choose_levels(s, io, levels);
+        promote = is_writing(s) && choose_levels(s, touch, levels);
     }
     qemu_mutex_unlock(&s->lock);
 
@@ -225,13 +259,13 @@ co_read_window(HybridStack *s, HybridIo io)
         copy = qemu_try_blockalign(s->bs, hybrid_bytes(span.count));
     }
     if (copy) {
-        ret = hybrid_co_read_blocks(s, span, copy, HYBRID_FOR_GUEST);
+        ret = co_read_span(s, span, copy, HYBRID_FOR_GUEST, &touch);
         if (ret == 0) {
             qemu_iovec_from_buf(io.qiov, io.qiov_offset,
                                 copy + io.offset % HYBRID_BLOCK_SIZE, io.bytes);
         }
     } else {
-        ret = co_read_io(s, io, HYBRID_FOR_GUEST);
+        ret = co_read_io(s, io, HYBRID_FOR_GUEST, &touch);
     }
 
     qemu_mutex_lock(&s->lock);

@@ -105,15 +105,24 @@ HybridBufferStatus *hybrid_buffer_status(HybridStack *s)
     return is_on(s) ? g_memdup2(&status, sizeof(status)) : NULL;
 }
 
-/* Compressed data and sealed bases are read by the chunk as it is. */
+uint64_t hybrid_buffer_size_for_base(HybridStack *s)
+{
+    return s->demand.mode == HYBRID_MODE_MOVING ? s->tuning.buffer_size : 0;
+}
+
+void hybrid_buffer_count_hits(HybridStack *s, uint64_t bytes)
+{
+    s->buffer->hit_bytes += bytes;
+}
+
+/* Compressed data is read by the chunk as it is. */
 bool hybrid_buffer_applies(HybridStack *s, const HybridSource *source)
 {
     if (!is_on(s) || source->tier) {
         return false;
     }
     if (source->run.kind == HYBRID_RUN_ABSENT) {
-        return s->bs->backing && s->base_is_cacheable &&
-               !hybrid_content_id(s->bs->backing->bs);
+        return s->bs->backing && s->base_is_cacheable;
     }
     return source->run.kind == HYBRID_RUN_DATA;
 }
@@ -260,7 +269,7 @@ co_read_wide(HybridStack *s, const HybridSource *source, HybridIo io,
     uint64_t host_block = source->run.host_block + span.block -
                           hybrid_io_span(io).block;
     int ret = source->run.kind == HYBRID_RUN_ABSENT ?
-              hybrid_base_co_read(s->base, wide, true, NULL) :
+              hybrid_base_co_read(s->base, wide, NULL) :
               hybrid_store_co_read(source->store,
                                    hybrid_io_at(wide, host_block),
                                    BLKDBG_READ_AIO);
@@ -341,6 +350,7 @@ static void give_back_when_idle(HybridStack *s, HybridMood mood)
 {
     if (mood & HYBRID_MOOD_FELL_IDLE) {
         hybrid_buffer_empty(s);
+        hybrid_base_empty_buffer(s->base);
     }
 }
 

@@ -25,6 +25,10 @@ void hybrid_buffer_free(HybridBuffer *buffer);
 bool GRAPH_RDLOCK
 hybrid_buffer_applies(HybridStack *s, const HybridSource *source);
 
+/* A sealed base reads around by the chunk, into a buffer of its own. */
+uint64_t hybrid_buffer_size_for_base(HybridStack *s);
+void hybrid_buffer_count_hits(HybridStack *s, uint64_t bytes);
+
 /* @rest is all that the request has yet to read. */
 void hybrid_buffer_plan(HybridStack *s, HybridAroundPlan *plan,
                         HybridIo rest);

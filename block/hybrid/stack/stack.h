@@ -239,6 +239,7 @@ void hybrid_stack_describe(HybridStack *s, HybridStatus *status);
 /* These serve HybridControl. */
 bool hybrid_control_boot_begin(BlockDriverState *bs, Error **errp);
 void hybrid_control_boot_end(BlockDriverState *bs);
+bool hybrid_control_lacks(BlockDriverState *bs, HybridSpan *span);
 bool hybrid_control_pin(BlockDriverState *bs, int64_t offset, int64_t length,
                         bool pin, Error **errp);
 void hybrid_control_guest_reset(BlockDriverState *bs);

@@ -21,11 +21,7 @@
 #define OPEN_FLAGS (O_NOFOLLOW | O_NONBLOCK | O_NOCTTY | O_CLOEXEC)
 
 typedef struct Sweep {
-    bool dry_run;
-    uint64_t life_seconds;
-    uint64_t freed;
-    uint64_t kept;
-    unsigned failures;
+    HybridSweep shared;
     QList *orphans;
     ToolNeighbours *around;
     uint64_t cleared;       /* of drafts */
@@ -66,94 +62,33 @@ static bool can_tell(const char *path)
                      access(path, R_OK) == 0);
 }
 
-/* Whether the copy @name is of a base that has been deleted or replaced. */
-static bool is_abandoned(Sweep *sweep, const HybridLedger *ledger,
-                         const char *name)
+/* Whether the base @name has been deleted or replaced. */
+static bool is_gone(void *opaque, const char *path, const HybridBaseName *name)
 {
-    g_autofree char *folder = g_path_get_dirname(ledger->base_path);
-    const GPtrArray *images = sweep->around->images;
+    ToolNeighbours *around = opaque;
+    g_autofree char *folder = g_path_get_dirname(path);
 
-    if (!can_tell(ledger->base_path)) {
+    if (!can_tell(path)) {
         return false;
     }
-    tool_search_folder(sweep->around, folder);
-    for (unsigned i = 0; i < images->len; i++) {
-        const ToolLayer *image = images->pdata[i];
-        g_autofree char *its = image->sealed ?
-                               hybrid_shared_name(image->super) : NULL;
+    tool_search_folder(around, folder);
+    for (unsigned i = 0; i < around->images->len; i++) {
+        const ToolLayer *image = around->images->pdata[i];
+        HybridBaseName its;
 
-        if (!g_strcmp0(its, name)) {
-            return false;
+        if (image->sealed) {
+            its = hybrid_base_name(image->super);
+            if (!memcmp(&its, name, sizeof(its))) {
+                return false;
+            }
         }
     }
     return true;
 }
 
-/* Returns the cost of the pieces that stay. */
-static uint64_t sweep_pieces(Sweep *sweep, DIR *dir, uint64_t life_seconds)
+static bool is_interrupted(void)
 {
-    time_t now = time(NULL);
-    struct dirent *entry;
-    uint64_t kept = 0;
-    struct stat st;
-
-    while ((entry = readdir(dir)) && !tool_interrupted(NULL)) {
-        bool is_piece = hybrid_is_piece_name(entry->d_name);
-        uint64_t life = is_piece ? life_seconds : HYBRID_TEMPORARY_LIFE_SECONDS;
-
-        if ((!is_piece &&
-             !g_str_has_prefix(entry->d_name, HYBRID_TEMPORARY_PREFIX)) ||
-            fstatat(dirfd(dir), entry->d_name, &st, AT_SYMLINK_NOFOLLOW) < 0 ||
-            S_ISDIR(st.st_mode)) {
-            continue;
-        }
-        if (life && st.st_mtime > now - (time_t)life) {
-            kept += is_piece ? hybrid_piece_cost(st.st_size) : 0;
-        } else if (sweep->dry_run || !unlinkat(dirfd(dir), entry->d_name, 0)) {
-            sweep->freed += hybrid_piece_cost(st.st_size);
-        } else if (errno != ENOENT) {
-            sweep->failures++;
-            kept += hybrid_piece_cost(st.st_size);
-        }
-    }
-    return kept;
-}
-
-static void sweep_copy(Sweep *sweep, int parent, const char *name)
-{
-    int fd = openat(parent, name, O_RDONLY | O_DIRECTORY | OPEN_FLAGS);
-    DIR *dir = fd < 0 ? NULL : fdopendir(fd);
-    uint8_t data[HYBRID_LEDGER_HEADER] = { 0 };
-    HybridLedger ledger;
-    ssize_t size;
-    bool valid;
-
-    if (!dir) {
-        sweep->failures += errno == EACCES;
-        return;
-    }
-    fd = open_plain_file(dirfd(dir), HYBRID_LEDGER_NAME,
-                         sweep->dry_run ? O_RDONLY : O_RDWR);
-    size = fd < 0 ? 0 : pread(fd, data, sizeof(data), 0);
-    valid = !hybrid_ledger_decode(&ledger, data, MAX(size, 0));
-    ledger.used = sweep_pieces(sweep, dir, is_abandoned(sweep, &ledger, name) ?
-                               0 : sweep->life_seconds);
-    sweep->kept += ledger.used;
-
-    /* What guests add meanwhile is counted again when their boots end. */
-    if (!sweep->dry_run && !tool_interrupted(NULL)) {
-        if (!ledger.used) {
-            unlinkat(dirfd(dir), HYBRID_LEDGER_NAME, 0);
-            unlinkat(parent, name, AT_REMOVEDIR);
-        } else if (valid) {
-            hybrid_ledger_encode(&ledger, data);
-            sweep->failures += pwrite(fd, data, sizeof(data), 0) < 0;
-        }
-    }
-    if (fd >= 0) {
-        close(fd);
-    }
-    closedir(dir);
+    return tool_interrupted(NULL);
 }
 
 static bool has_image(const Sweep *sweep, const HybridSuper *tier)
@@ -203,10 +138,9 @@ static bool sweep_folder(Sweep *sweep, const char *folder, Error **errp)
         error_setg_errno(errp, errno, "Cannot read the folder '%s'", folder);
         return false;
     }
+    hybrid_host_control()->sweep(folder, &sweep->shared);
     while ((entry = readdir(dir))) {
-        if (hybrid_is_shared_name(entry->d_name)) {
-            sweep_copy(sweep, dirfd(dir), entry->d_name);
-        } else if (!tool_is_draft_name(entry->d_name)) {
+        if (!tool_is_draft_name(entry->d_name)) {
             note_if_orphan(sweep, dirfd(dir), folder, entry->d_name);
         }
     }
@@ -235,26 +169,26 @@ static void clear_drafts(void *folder, void *value, void *opaque)
 {
     Sweep *sweep = opaque;
 
-    sweep->cleared += tool_clear_drafts(folder, sweep->dry_run);
+    sweep->cleared += tool_clear_drafts(folder, sweep->shared.dry_run);
 }
 
 static void report(const Sweep *sweep)
 {
     g_autoptr(QDict) result = qdict_new();
-    g_autofree char *freed = size_to_str(sweep->freed);
-    g_autofree char *kept = size_to_str(sweep->kept);
+    g_autofree char *freed = size_to_str(sweep->shared.freed);
+    g_autofree char *kept = size_to_str(sweep->shared.kept);
 
     tool_say("%s %s of shared copies, and %s %s\n",
-             sweep->dry_run ? "Would free" : "Freed", freed,
-             sweep->dry_run ? "keep" : "kept", kept);
+             sweep->shared.dry_run ? "Would free" : "Freed", freed,
+             sweep->shared.dry_run ? "keep" : "kept", kept);
     if (sweep->cleared) {
         tool_say("%s %s that killed commands had left\n",
-                 sweep->dry_run ? "Would clear" : "Cleared",
+                 sweep->shared.dry_run ? "Would clear" : "Cleared",
                  SIZE_TEXT(sweep->cleared));
     }
     qdict_put_int(result, "cleared-bytes", sweep->cleared);
-    qdict_put_int(result, "freed-bytes", sweep->freed);
-    qdict_put_int(result, "kept-bytes", sweep->kept);
+    qdict_put_int(result, "freed-bytes", sweep->shared.freed);
+    qdict_put_int(result, "kept-bytes", sweep->shared.kept);
     qdict_put(result, "orphaned-tiers", qobject_ref(sweep->orphans));
     tool_emit(result);
 }
@@ -265,15 +199,19 @@ static ToolStatus run(const ToolArgs *args, Error **errp)
     g_autoptr(ToolNeighbours) around = tool_neighbours_new();
     const char *unused_for = tool_option(args, "unused-for");
     Sweep sweep = {
-        .dry_run = tool_option(args, "dry-run"),
-        .life_seconds = HYBRID_PIECE_LIFE_SECONDS,
+        .shared = { tool_option(args, "dry-run"), HYBRID_SHARED_LIFE_SECONDS,
+                    is_gone, is_interrupted, around },
         .orphans = orphans,
         .around = around,
     };
 
     if (unused_for &&
-        !tool_parse_duration(unused_for, &sweep.life_seconds, errp)) {
+        !tool_parse_duration(unused_for, &sweep.shared.life_seconds, errp)) {
         return TOOL_USAGE;
+    }
+    if (!hybrid_host_control()) {
+        error_setg(errp, "The module block-hybrid is not installed");
+        return TOOL_FAILED;
     }
     for (char **operand = args->operands; *operand; operand++) {
         tool_search_around(around, *operand);
@@ -287,8 +225,9 @@ static ToolStatus run(const ToolArgs *args, Error **errp)
         }
     }
     g_hash_table_foreach(around->folders, clear_drafts, &sweep);
-    if (sweep.failures) {
-        error_setg(errp, "%u files could not be changed", sweep.failures);
+    if (sweep.shared.failures) {
+        error_setg(errp, "%u files could not be changed",
+                   sweep.shared.failures);
         error_append_hint(errp, "Run gc as the user that runs the guests.\n");
         return TOOL_FAILED;
     }

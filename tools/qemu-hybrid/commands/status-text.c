@@ -77,7 +77,7 @@ static void add_table(GString *out, const ToolSample *sample)
             add_tier_row(out, sample, t->value);
         }
     }
-    if (status->shared && sample->live) {
+    if (status->shared) {
         g_string_append_printf(out, TIER_ROW, "shared", "-",
                                SIZE_TEXT(status->shared->used_bytes), "-", "-",
                                PERCENT(status->shared->hit_bytes, read),
@@ -285,7 +285,6 @@ static Flow flow_of(const HybridStatus *status)
                 (status->base ? status->base->read_bytes : 0),
     };
 
-    flow.slow -= MIN(flow.slow, flow.hits);
     for (HybridTierStatusList *t = status->tiers; t; t = t->next) {
         flow.hits += t->value->hit_bytes;
     }

@@ -115,7 +115,7 @@ const ToolCommand tool_warm_command = {
         "qemu-hybrid warm /nfs/base.hyb --fast-dir /ssd    # on a new host",
     .options = (const ToolOption[]) {
         { "fast-dir", "DIR", "the SSD's folder, in place of the base's" },
-        { "shared-size", "SIZE", "the shared copy's limit (default: 1 GiB)" },
+        { "shared-size", "SIZE", "a limit for this base's shared copy" },
         { /* end of list */ }
     },
     .run = run,

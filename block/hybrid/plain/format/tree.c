@@ -66,6 +66,11 @@ static uint64_t page_count(uint64_t size)
     return (size + PAGE_COVERS - 1) / PAGE_COVERS;
 }
 
+uint64_t hybrid_root_pages(uint64_t bytes)
+{
+    return (bytes - MIN(bytes, ROOT_HEADER)) / ENTRY_SIZE;
+}
+
 uint64_t hybrid_root_max_bytes(uint64_t size)
 {
     return ROOT_HEADER + page_count(size) * ENTRY_SIZE;
@@ -101,7 +106,7 @@ const uint8_t *hybrid_root_find(GBytes *root, uint64_t number, uint64_t *rank)
 {
     size_t size;
     const uint8_t *data = g_bytes_get_data(root, &size);
-    uint64_t low = 0, high = (size - ROOT_HEADER) / ENTRY_SIZE;
+    uint64_t low = 0, high = hybrid_root_pages(size);
 
     while (low < high) {
         uint64_t middle = (low + high) / 2;

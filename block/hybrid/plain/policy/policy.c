@@ -13,20 +13,8 @@
 #include "hybrid/policy.h"
 #include "hybrid/streams.h"
 
-#define MAX_HEAT        255
-
 /* The heat of one touch that is all by itself */
 #define TOUCH           8
-
-/* All blocks cool once while this many times the tier's size misses. */
-#define COOLING_PERIOD  2
-
-/* The bar comes from a sample of the slots, taken anew after so many events. */
-#define SAMPLE_SIZE     64
-#define SAMPLE_LIFE     256
-
-/* Slots looked at for one victim */
-#define MAX_SEARCH      4096
 
 /* Versions are sought out until they are down to this part of the slots. */
 #define STRAY_VERSIONS  256
@@ -173,11 +161,16 @@ static const HybridSlot *random_slot(HybridPolicy *policy, const Tier *tier)
  * The bar is the coldest resident as it was before it last cooled, and a tenth
  * of the way to the hottest.
  */
+unsigned hybrid_bar(unsigned coldest, unsigned hottest)
+{
+    return coldest * 4 / 3 + MAX(TOUCH, (hottest - MIN(coldest, hottest)) / 10);
+}
+
 static void take_sample(HybridPolicy *policy, Tier *tier)
 {
-    unsigned coldest = MAX_HEAT, hottest = 0;
+    unsigned coldest = HYBRID_MAX_HEAT, hottest = 0;
 
-    for (unsigned i = 0; i < SAMPLE_SIZE; i++) {
+    for (unsigned i = 0; i < HYBRID_SAMPLE_SIZE; i++) {
         const HybridSlot *slot = random_slot(policy, tier);
 
         if (hybrid_slot_is_current(slot)) {
@@ -188,9 +181,8 @@ static void take_sample(HybridPolicy *policy, Tier *tier)
         }
     }
     tier->coldest = coldest;
-    tier->bar = coldest * 4 / 3 +
-                MAX(TOUCH, (hottest - MIN(coldest, hottest)) / 10);
-    tier->sample_life = SAMPLE_LIFE;
+    tier->bar = hybrid_bar(coldest, hottest);
+    tier->sample_life = HYBRID_SAMPLE_LIFE;
 }
 
 static void use_sample(HybridPolicy *policy, Tier *tier)
@@ -205,7 +197,7 @@ static void note_miss(Tier *tier)
 {
     HybridSlots *map = tier->map;
 
-    if (++tier->misses < COOLING_PERIOD) {
+    if (++tier->misses < HYBRID_COOLING_PERIOD) {
         return;
     }
     tier->misses = 0;
@@ -222,7 +214,7 @@ static void note_miss(Tier *tier)
 
 static void warm_slot(HybridSlot *slot, unsigned heat)
 {
-    slot->heat = MIN(slot->heat + heat, MAX_HEAT);
+    slot->heat = MIN(slot->heat + heat, HYBRID_MAX_HEAT);
 }
 
 /* The blocks of a run share one seek. */
@@ -245,9 +237,10 @@ static bool reaches_bar(HybridPolicy *policy, Tier *tier, unsigned before,
 }
 
 /* A scan that would fit a tier well stops being one when it keeps coming. */
-static bool is_scan(HybridPolicy *policy, HybridStream stream, uint64_t bytes)
+static bool is_scan(HybridPolicy *policy, HybridStream stream, uint64_t bytes,
+                    uint64_t largest)
 {
-    uint64_t size = hybrid_stream_size(stream), largest = 0;
+    uint64_t size = hybrid_stream_size(stream);
     Scan *scan;
 
     if (size <= HYBRID_SCAN_SIZE) {
@@ -272,7 +265,8 @@ static bool shares_block(HybridStream stream, uint64_t offset)
     return offset % HYBRID_BLOCK_SIZE && offset != stream.start;
 }
 
-static unsigned read_block(HybridPolicy *policy, uint64_t block, unsigned heat)
+static unsigned read_block(HybridPolicy *policy, uint64_t block, unsigned heat,
+                           HybridElsewhereFunc *elsewhere)
 {
     unsigned choice = HYBRID_STAY;
     bool served = false;
@@ -284,6 +278,9 @@ static unsigned read_block(HybridPolicy *policy, uint64_t block, unsigned heat)
         if (slot) {
             warm_slot(&tier->map->slot[slot], heat);
             served = true;
+            continue;
+        }
+        if (elsewhere && elsewhere(block, policy->opaque)) {
             continue;
         }
         before = hybrid_candidates_warm(&tier->candidates, block, heat);
@@ -298,23 +295,39 @@ static unsigned read_block(HybridPolicy *policy, uint64_t block, unsigned heat)
     return choice;
 }
 
-bool hybrid_policy_read(HybridPolicy *policy, uint64_t offset, uint64_t bytes,
-                        uint8_t *levels)
+HybridTouch hybrid_policy_touch(HybridPolicy *policy, uint64_t offset,
+                                uint64_t bytes, uint64_t other_room)
 {
     HybridStream stream = hybrid_streams_follow(&policy->reads, offset, bytes);
     HybridSpan span = hybrid_span(offset, bytes);
-    unsigned heat = touch_heat(stream);
+
+    return (HybridTouch) {
+        span, span.block + shares_block(stream, offset),
+        is_scan(policy, stream, bytes, other_room) ? 0 : touch_heat(stream),
+    };
+}
+
+bool hybrid_policy_warm(HybridPolicy *policy, HybridTouch touch,
+                        HybridElsewhereFunc *elsewhere, uint8_t *levels)
+{
+    HybridSpan span = touch.span;
     bool any = false;
 
     memset(levels, HYBRID_STAY, span.count);
-    if (is_scan(policy, stream, bytes)) {
-        return false;
-    }
-    for (uint64_t i = shares_block(stream, offset); i < span.count; i++) {
-        levels[i] = read_block(policy, span.block + i, heat);
+    for (uint64_t i = touch.from - span.block; touch.heat && i < span.count;
+         i++) {
+        levels[i] = read_block(policy, span.block + i, touch.heat, elsewhere);
         any |= levels[i] != HYBRID_STAY;
     }
     return any;
+}
+
+bool hybrid_policy_read(HybridPolicy *policy, uint64_t offset, uint64_t bytes,
+                        uint8_t *levels)
+{
+    return hybrid_policy_warm(policy,
+                              hybrid_policy_touch(policy, offset, bytes, 0),
+                              NULL, levels);
 }
 
 static uint64_t count_residents(const Tier *tier, HybridSpan span)
@@ -398,7 +411,7 @@ static const HybridSlot *advance(const Tier *tier, uint32_t *hand)
 
 static uint32_t find_version(HybridPolicy *policy, Tier *tier)
 {
-    for (unsigned i = 0; i < MIN(MAX_SEARCH, tier->map->end); i++) {
+    for (unsigned i = 0; i < MIN(HYBRID_MAX_SEARCH, tier->map->end); i++) {
         const HybridSlot *slot = advance(tier, &tier->version_hand);
 
         if (slot->state == HYBRID_SLOT_OLD && can_go(policy, tier, slot)) {
@@ -421,7 +434,7 @@ uint32_t hybrid_policy_victim(HybridPolicy *policy, unsigned level)
         }
     }
     use_sample(policy, tier);
-    for (unsigned i = 0; i < MIN(MAX_SEARCH, map->end); i++) {
+    for (unsigned i = 0; i < MIN(HYBRID_MAX_SEARCH, map->end); i++) {
         const HybridSlot *slot = advance(tier, &tier->victim_hand);
 
         if (slot->state != HYBRID_SLOT_FREE &&
@@ -475,7 +488,7 @@ static void set_heat(HybridSlots *map, uint32_t slot, void *opaque)
 void hybrid_policy_favour(HybridPolicy *policy, unsigned level, HybridSpan span)
 {
     hybrid_slots_foreach(policy->tiers[level].map, span, set_heat,
-                         GUINT_TO_POINTER(MAX_HEAT));
+                         GUINT_TO_POINTER(HYBRID_MAX_HEAT));
 }
 
 void hybrid_policy_disfavour(HybridPolicy *policy, HybridSpan span)
@@ -486,7 +499,7 @@ void hybrid_policy_disfavour(HybridPolicy *policy, HybridSpan span)
             hybrid_candidates_take(&tier->candidates, span.block + i);
         }
         tier->coldest = 0;
-        tier->sample_life = SAMPLE_LIFE;
+        tier->sample_life = HYBRID_SAMPLE_LIFE;
     }
 }
 
