@@ -7,10 +7,11 @@
  * lasts for a limited time; after it the two take turns.
  *
  * Other guests on the same disk are its neighbours.  While they miss, work that
- * can wait does.  Steps take one of a few seats, so that a miss never finds all
- * movers ahead of it.  Work with a deadline starts on a beat of the host's
- * clock, so that several movers delay the same few misses.  Whatever the
- * neighbours say, every wait has an end.
+ * can wait does.  Movers take seats, and short steps, so that a miss finds
+ * little ahead of it.  But a guest that never lets go of the disk meets every
+ * step.  So work with a deadline starts on a beat of the host's clock, and
+ * several movers then delay the same few misses.  Whatever the neighbours say,
+ * every wait has an end.
  */
 
 #ifndef HYBRID_PACE_H
@@ -55,8 +56,24 @@ bool hybrid_pace_begin(HybridPace *pace, HybridWork work, HybridSlowUse guest,
 bool hybrid_pace_ends(const HybridPace *pace, HybridSlowUse guest,
                       unsigned requests);
 
-/* Until when a miss claims the disk; 0 if it was too quick to need it. */
-int64_t hybrid_pace_claim(int64_t since_ms, int64_t now_ms);
+typedef enum HybridClaim {
+    HYBRID_CLAIM_ANY,
+    HYBRID_CLAIM_CONSTANT,  /* by a guest that hardly lets go of the disk */
+    HYBRID_CLAIMS,
+} HybridClaim;
+
+/* A guest's slow misses.  A zeroed one is valid. */
+typedef struct HybridMisses {
+    int64_t last_ms;
+    int64_t total_ms;       /* for which it has waited */
+    int64_t pressure_ms;
+    int64_t claims_until_ms[HYBRID_CLAIMS];
+} HybridMisses;
+
+/* What the host's cache or an SSD serves takes less, and claims nothing. */
+#define HYBRID_SLOW_MISS_MS 3
+
+void hybrid_pace_note_miss(HybridMisses *m, int64_t since_ms, int64_t now_ms);
 
 /* The last beat up to @deadline_ms, for work that recurs within @period_ms. */
 int64_t hybrid_pace_beat(int64_t deadline_ms, int64_t period_ms);
@@ -65,19 +82,21 @@ int64_t hybrid_pace_beat(int64_t deadline_ms, int64_t period_ms);
 
 /* What a mover can learn of its neighbours, none of which is trusted */
 typedef struct HybridNeighbourOps {
-    bool (*have_claim)(void *opaque, int64_t at_ms);    /* then, or later */
+    bool (*have_claim)(void *opaque, HybridClaim claim, int64_t beyond_ms);
     bool (*take_seat)(void *opaque, unsigned seat, int64_t until_ms);
 } HybridNeighbourOps;
 
 /* A zeroed one is valid. */
 typedef struct HybridCourtesy {
     int64_t asked_ms;
-    int64_t giving_way_since_ms;    /* these two are 0 while it does not */
+    int64_t giving_way_since_ms;    /* these three may be 0 */
     int64_t standing_since_ms;
+    int64_t timed_since_ms;
     int64_t retry_ms;
 
     /* Of the step under way */
     bool gives_way;         /* it ends once a neighbour claims the disk */
+    bool is_short;
     bool brief;
 } HybridCourtesy;
 

@@ -91,6 +91,7 @@ static void test_pressing_work(void)
 typedef struct Host {
     int64_t now_ms;
     int64_t claimed_until_ms;
+    bool is_constant;
     int64_t seated_until_ms[HYBRID_SEATS];
     int seat;               /* taken last */
     unsigned most_at_once;
@@ -104,9 +105,12 @@ typedef struct Mover {
     unsigned steps;
 } Mover;
 
-static bool have_claim(void *opaque, int64_t at_ms)
+static bool have_claim(void *opaque, HybridClaim claim, int64_t beyond_ms)
 {
-    return ((Host *)opaque)->claimed_until_ms > at_ms;
+    Host *h = opaque;
+
+    return h->claimed_until_ms > beyond_ms &&
+           (claim == HYBRID_CLAIM_ANY || h->is_constant);
 }
 
 static bool take_seat(void *opaque, unsigned seat, int64_t until_ms)
@@ -164,12 +168,28 @@ static unsigned share(Host *h, HybridWork work, unsigned count, unsigned steps,
     return total;
 }
 
+static bool is_constant(int64_t took_ms, int64_t pause_ms)
+{
+    HybridMisses m = { 0 };
+    int64_t now = START_MS;
+
+    for (unsigned i = 0; i < 100; i++) {
+        now += pause_ms + took_ms;
+        hybrid_pace_note_miss(&m, now - took_ms, now);
+        hybrid_pace_note_miss(&m, now - took_ms, now);
+    }
+    g_assert_cmpint(m.total_ms, ==, 100 * took_ms);
+    g_assert_cmpint(m.claims_until_ms[HYBRID_CLAIM_ANY] - now, ==,
+                    CLAMP(2 * took_ms, 80, 1000));
+    return m.claims_until_ms[HYBRID_CLAIM_CONSTANT];
+}
+
 static void test_claims(void)
 {
-    g_assert_cmpint(hybrid_pace_claim(1000, 1001), ==, 0);
-    g_assert_cmpint(hybrid_pace_claim(1000, 1008), ==, 1088);
-    g_assert_cmpint(hybrid_pace_claim(1000, 1200), ==, 1600);
-    g_assert_cmpint(hybrid_pace_claim(1000, 91000), ==, 92000);
+    g_assert_true(is_constant(8, 0));
+    g_assert_true(is_constant(200, 5));
+    g_assert_false(is_constant(8, 8));
+    g_assert_false(is_constant(9000, 9000));
 }
 
 static void test_beats(void)
@@ -192,12 +212,18 @@ static void test_seats(void)
 
     g_assert_cmpuint(share(&deserted, HYBRID_WORK_SPARE, MOVERS, 3, 200), ==,
                      60);
-    g_assert_cmpuint(share(&resting, HYBRID_WORK_SPARE, MOVERS, 3, 2000), ==,
-                     60);
-    g_assert_cmpuint(resting.most_at_once, ==, 2);
+    g_assert_cmpuint(share(&resting, HYBRID_WORK_SPARE, MOVERS, 1, 2000), ==,
+                     20);
+    g_assert_cmpuint(resting.most_at_once, ==, 1);
     g_assert_cmpuint(share(&pressed, HYBRID_WORK_URGENT, MOVERS, 3, 2000), ==,
                      60);
     g_assert_cmpuint(pressed.most_at_once, ==, 2);
+    g_assert_cmpuint(share(&busy, HYBRID_WORK_TIMED, MOVERS, 1, 2000), ==, 20);
+    g_assert_cmpuint(busy.most_at_once, ==, 1);
+
+    /* A deadline does not wait for long, nor for a guest that never stops. */
+    g_assert_cmpuint(share(&busy, HYBRID_WORK_TIMED, MOVERS, 9, 3300), ==, 180);
+    busy = (Host) { .claimed_until_ms = INT64_MAX, .is_constant = true };
     g_assert_cmpuint(share(&busy, HYBRID_WORK_TIMED, MOVERS, 3, 600), ==, 60);
     g_assert_cmpuint(busy.most_at_once, ==, HYBRID_SEATS);
 }

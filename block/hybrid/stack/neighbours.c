@@ -9,8 +9,8 @@
 #include "qemu/osdep.h"
 #include "block/hybrid/stack/private.h"
 
-#define CLAIM_LINE      0
-#define SEAT_LINE(seat) (1 + (seat))
+/* The lines before these are the claims. */
+#define SEAT_LINE(seat) (HYBRID_CLAIMS + (seat))
 
 /* A claim is not renewed for less. */
 #define CLAIM_GRAIN_MS  20
@@ -22,7 +22,7 @@ typedef struct Disk {
     char *folder;
     bool has_home;
     bool has_base;
-    int64_t claimed_until_ms;
+    int64_t claimed_until_ms[HYBRID_CLAIMS];
 } Disk;
 
 struct HybridNeighbours {
@@ -30,8 +30,7 @@ struct HybridNeighbours {
     bool are_found;         /* may be read without it */
     Disk disks[MAX_DISKS];
     unsigned nr_disks;
-    int64_t last_miss_ms;
-    int64_t time_in_misses_ms;
+    HybridMisses misses;
 
     /* Of the slow lane */
     HybridCourtesy courtesy;
@@ -131,24 +130,30 @@ void hybrid_forget_neighbours(HybridStack *s)
     qatomic_set(&n->are_found, false);
 }
 
+static void post_claims(Disk *disk, const int64_t *until_ms)
+{
+    for (HybridClaim claim = 0; claim < HYBRID_CLAIMS; claim++) {
+        if (until_ms[claim] >= disk->claimed_until_ms[claim] + CLAIM_GRAIN_MS) {
+            disk->claimed_until_ms[claim] = until_ms[claim];
+            hybrid_disk_post(disk->fd, claim, until_ms[claim]);
+        }
+    }
+}
+
 void hybrid_note_miss(HybridStack *s, bool below_home, int64_t since_ms)
 {
     HybridNeighbours *n = s->neighbours;
     int64_t now = hybrid_now_ms();
-    int64_t until_ms = hybrid_pace_claim(since_ms, now);
 
-    if (!until_ms) {
+    if (now - since_ms < HYBRID_SLOW_MISS_MS) {
         return;
     }
     hybrid_find_neighbours(s);
     QEMU_LOCK_GUARD(&n->lock);
-    n->time_in_misses_ms += MAX(now - MAX(since_ms, n->last_miss_ms), 0);
-    n->last_miss_ms = MAX(now, n->last_miss_ms);
+    hybrid_pace_note_miss(&n->misses, since_ms, now);
     FOREACH_DISK(disk, n) {
-        if (disk->fd >= 0 && (below_home ? disk->has_base : disk->has_home) &&
-            until_ms >= disk->claimed_until_ms + CLAIM_GRAIN_MS) {
-            disk->claimed_until_ms = until_ms;
-            hybrid_disk_post(disk->fd, CLAIM_LINE, until_ms);
+        if (disk->fd >= 0 && (below_home ? disk->has_base : disk->has_home)) {
+            post_claims(disk, n->misses.claims_until_ms);
         }
     }
 }
@@ -156,16 +161,16 @@ void hybrid_note_miss(HybridStack *s, bool below_home, int64_t since_ms)
 int64_t hybrid_time_in_misses(HybridStack *s)
 {
     QEMU_LOCK_GUARD(&s->neighbours->lock);
-    return s->neighbours->time_in_misses_ms;
+    return s->neighbours->misses.total_ms;
 }
 
-static bool have_claim(void *opaque, int64_t at_ms)
+static bool have_claim(void *opaque, HybridClaim claim, int64_t beyond_ms)
 {
     HybridNeighbours *n = opaque;
 
     FOREACH_DISK(disk, n) {
         if (disk->fd >= 0 && (disk->has_home || n->reads_base) &&
-            hybrid_disk_has_notice(disk->fd, CLAIM_LINE, at_ms)) {
+            hybrid_disk_has_notice(disk->fd, claim, beyond_ms)) {
             return true;
         }
     }
@@ -241,7 +246,14 @@ bool hybrid_neighbours_are_waiting(HybridStack *s)
     HybridNeighbours *n = s->neighbours;
 
     QEMU_LOCK_GUARD(&n->lock);
-    return n->courtesy.gives_way && have_claim(n, hybrid_now_ms());
+    return n->courtesy.gives_way &&
+           have_claim(n, HYBRID_CLAIM_ANY, hybrid_now_ms());
+}
+
+bool hybrid_neighbours_want_short_step(HybridStack *s)
+{
+    QEMU_LOCK_GUARD(&s->neighbours->lock);
+    return s->neighbours->courtesy.is_short;
 }
 
 void hybrid_leave_seat(HybridStack *s)
@@ -253,5 +265,6 @@ void hybrid_leave_seat(HybridStack *s)
         hybrid_disk_withdraw(home_disk(n), n->seat_line);
     }
     n->seat_line = 0;
+    n->courtesy.is_short = false;
     n->courtesy.gives_way = false;
 }

@@ -357,8 +357,9 @@ int64_t hybrid_time_in_misses(HybridStack *s);
 /* For a job that is due in turn, and uses home's disk. */
 bool hybrid_neighbours_hold_back(HybridStack *s);
 
-/* Whether the slow lane's step should end for their sake. */
+/* Whether the slow lane's step should end, or be short, for their sake. */
 bool hybrid_neighbours_are_waiting(HybridStack *s);
+bool hybrid_neighbours_want_short_step(HybridStack *s);
 
 /* locate.c */
 

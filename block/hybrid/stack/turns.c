@@ -11,14 +11,17 @@
 #include "qemu/main-loop.h"
 #include "block/hybrid/stack/private.h"
 
-#define MAX_STEP_BYTES  (4 << 20)
+#define MAX_STEP_BYTES      (4 << 20)
+#define SHORT_STEP_BYTES    (1 << 20)
 
 /* A guest that starts no request for this long is not busy. */
 #define LULL_MS         2
 
 uint64_t hybrid_pace_step_bytes(HybridStack *s)
 {
-    return MIN_NON_ZERO(MAX_STEP_BYTES, s->tuning.rate_limit / 10);
+    return MIN_NON_ZERO(hybrid_neighbours_want_short_step(s) ?
+                        SHORT_STEP_BYTES : MAX_STEP_BYTES,
+                        s->tuning.rate_limit / 10);
 }
 
 bool hybrid_pace_step_is_over(HybridStack *s, unsigned requests,

@@ -18,9 +18,11 @@
 /* One step, after which the mover can be drained */
 #define STEP_REQUESTS   16
 
-/* What the host's cache or an SSD serves takes less. */
-#define SLOW_MISS_MS    3
 #define MAX_CLAIM_MS    1000
+
+/* Pressure builds up while a guest waits for more than 3/4 of the time. */
+#define IDLE_WEIGHT     3
+#define CONSTANT_MS     250
 
 /* Three make most of the usual age of a recovery point. */
 #define BEAT_MS         8000
@@ -32,12 +34,15 @@
 #define TRICKLE_MS      (8 * BEAT_MS)
 
 /* One mover prepares its request while the other's is served. */
-#define USUAL_SEATS     2
+#define URGENT_SEATS    2
 #define SEAT_LEASE_MS   2000
 
 /* After waiting this long for a seat, a mover works without one for a while. */
 #define STANDING_MS     2000
 #define UNSEATED_MS     250
+
+/* Work with a deadline goes gently for this long. */
+#define GENTLE_MS       2000
 
 #define SEAT_POLL_MS    10
 #define MAX_POLL_MS     1000
@@ -96,13 +101,22 @@ bool hybrid_pace_ends(const HybridPace *pace, HybridSlowUse guest,
              pace->seen[pace->work].count != count_for(pace->work, guest)));
 }
 
-/* One that has queued behind movers is followed by another that will. */
-int64_t hybrid_pace_claim(int64_t since_ms, int64_t now_ms)
+void hybrid_pace_note_miss(HybridMisses *m, int64_t since_ms, int64_t now_ms)
 {
-    int64_t took_ms = now_ms - since_ms;
+    int64_t waited_ms = MAX(now_ms - MAX(since_ms, m->last_ms), 0);
+    int64_t idle_ms = MAX(since_ms - m->last_ms, 0);
 
-    return took_ms < SLOW_MISS_MS ? 0 :
-           now_ms + CLAMP(2 * took_ms, QUIET_MS, MAX_CLAIM_MS);
+    /* One that has queued behind movers is followed by another that will. */
+    int64_t until_ms = now_ms + CLAMP(2 * (now_ms - since_ms), QUIET_MS,
+                                      MAX_CLAIM_MS);
+
+    m->last_ms = MAX(m->last_ms, now_ms);
+    m->total_ms += waited_ms;
+    m->pressure_ms = MIN(MAX(m->pressure_ms - IDLE_WEIGHT * idle_ms, 0) +
+                         MIN(waited_ms, QUIET_MS), 2 * CONSTANT_MS);
+    m->claims_until_ms[HYBRID_CLAIM_ANY] = until_ms;
+    m->claims_until_ms[HYBRID_CLAIM_CONSTANT] =
+        m->pressure_ms >= CONSTANT_MS ? until_ms : 0;
 }
 
 /* Beats are halved, so that those of different periods coincide. */
@@ -145,46 +159,67 @@ static bool find_seat(HybridCourtesy *c, unsigned seats,
            wait_for(c, since_ms, SEAT_POLL_MS, since_ms + STANDING_MS, now_ms);
 }
 
+/* Whether work that can wait has done so for long enough. */
+static bool has_given_way(HybridCourtesy *c, HybridWork work, int64_t now_ms)
+{
+    int64_t since_ms = c->giving_way_since_ms ? c->giving_way_since_ms : now_ms;
+    int64_t until_ms = work == HYBRID_WORK_ASKED ? since_ms + PATIENCE_MS :
+                       hybrid_pace_beat(since_ms + TRICKLE_MS, TRICKLE_MS);
+
+    c->giving_way_since_ms = since_ms;
+    if (now_ms < until_ms) {
+        c->standing_since_ms = 0;
+        return wait_for(c, since_ms, QUIET_MS / 2, until_ms, now_ms);
+    }
+    c->gives_way = false;
+    c->brief = work == HYBRID_WORK_SPARE;
+    return true;
+}
+
+static unsigned count_seats(const HybridCourtesy *c, HybridWork work,
+                            const HybridNeighbourOps *ops, void *opaque,
+                            int64_t now_ms)
+{
+    if (c->timed_since_ms && now_ms - c->timed_since_ms >= GENTLE_MS) {
+        return HYBRID_SEATS;
+    }
+    if (c->timed_since_ms || c->brief) {
+        return ops->have_claim(opaque, HYBRID_CLAIM_CONSTANT,
+                               now_ms - MAX_CLAIM_MS) ? HYBRID_SEATS : 1;
+    }
+    return work == HYBRID_WORK_URGENT ? URGENT_SEATS : 1;
+}
+
 bool hybrid_courtesy_begin(HybridCourtesy *c, HybridWork work,
                            const HybridNeighbourOps *ops, void *opaque,
                            int64_t now_ms)
 {
-    unsigned seats = USUAL_SEATS;
+    unsigned seats;
 
     if (now_ms - c->asked_ms > GONE_MS) {
         *c = (HybridCourtesy) { 0 };
     }
     c->asked_ms = now_ms;
+    c->timed_since_ms = work != HYBRID_WORK_TIMED ? 0 :
+                        c->timed_since_ms ? c->timed_since_ms : now_ms;
     c->gives_way = work < HYBRID_WORK_URGENT;
+    c->is_short = false;
     c->brief = false;
-    if (!ops->have_claim(opaque, now_ms - DESERTED_MS)) {
+    if (!ops->have_claim(opaque, HYBRID_CLAIM_ANY, now_ms - DESERTED_MS)) {
         c->giving_way_since_ms = 0;
         c->standing_since_ms = 0;
         return true;
     }
-    if (work == HYBRID_WORK_TIMED &&
-        ops->have_claim(opaque, now_ms - MAX_CLAIM_MS)) {
-        seats = HYBRID_SEATS;
-    } else if (c->gives_way && !ops->have_claim(opaque, now_ms)) {
+    if (c->gives_way && !ops->have_claim(opaque, HYBRID_CLAIM_ANY, now_ms)) {
         c->giving_way_since_ms = 0;
-    } else if (c->gives_way) {
-        int64_t since_ms = c->giving_way_since_ms ? c->giving_way_since_ms :
-                                                    now_ms;
-        int64_t until_ms = work == HYBRID_WORK_ASKED ? since_ms + PATIENCE_MS :
-                           hybrid_pace_beat(since_ms + TRICKLE_MS, TRICKLE_MS);
-
-        c->giving_way_since_ms = since_ms;
-        if (now_ms < until_ms) {
-            c->standing_since_ms = 0;
-            return wait_for(c, since_ms, QUIET_MS / 2, until_ms, now_ms);
-        }
-        c->gives_way = false;
-        c->brief = work == HYBRID_WORK_SPARE;
-        seats = c->brief ? HYBRID_SEATS : seats;
+    } else if (c->gives_way && !has_given_way(c, work, now_ms)) {
+        return false;
     }
+    seats = count_seats(c, work, ops, opaque, now_ms);
     if (!find_seat(c, seats, ops, opaque, now_ms)) {
         return false;
     }
+    c->is_short = seats == 1;
     if (c->brief) {
         c->giving_way_since_ms = 0;
     }
