@@ -72,7 +72,8 @@ co_read_sealed(const ReadTask *t, int64_t since_ms)
         hybrid_note_miss(s, true, since_ms);
     }
     if (ret == 0 && read.is_counted &&
-        (read.slow_bytes || qatomic_read(&s->pins.boot.recording))) {
+        (read.slow_bytes || qatomic_read(&s->pins.boot.recording) ||
+         qatomic_read(&s->pins.boot.suspected))) {
         QEMU_LOCK_GUARD(&s->lock);
         s->demand.slow.requests += !!read.slow_bytes;
         s->demand.slow.reads += !!read.slow_bytes;
