@@ -29,6 +29,7 @@ _qemu_hybrid() {
             case $previous in
             --compression) words='zstd zlib' ;;
             --prefer) words='guest base' ;;
+            --size) [ "$command" != pool ] || words=auto ;;
             --group) words=$(compgen -g) ;;
             esac
         elif [[ $current = -* ]]; then

@@ -24,6 +24,9 @@ typedef struct HybridCandidates {
 void hybrid_candidates_init(HybridCandidates *table, uint32_t nr_buckets);
 void hybrid_candidates_destroy(HybridCandidates *table);
 
+/* Keeps what fits. */
+void hybrid_candidates_resize(HybridCandidates *table, uint32_t nr_buckets);
+
 /* 0 for a block that is not known. */
 unsigned hybrid_candidates_heat(const HybridCandidates *table, uint64_t block);
 

@@ -11,6 +11,7 @@
 
 #include "block/block_int.h"
 #include "hybrid/pieces.h"
+#include "hybrid/roll.h"
 #include "qapi/qapi-types-hybrid.h"
 
 /* A chunk on its way to home; the digest is for an image that is sealed. */
@@ -52,8 +53,9 @@ typedef struct HybridControl {
                      const HybridNewTier *options, bool force, Error **errp);
     bool (*tier_remove)(BlockDriverState *bs, unsigned level, bool delete_file,
                         Error **errp);
-    bool (*tier_resize)(BlockDriverState *bs, unsigned level, uint64_t size,
-                        Error **errp);
+    /* Without a @size, it floats. */
+    bool (*tier_resize)(BlockDriverState *bs, unsigned level,
+                        const uint64_t *size, Error **errp);
     bool (*tier_move)(BlockDriverState *bs, unsigned level,
                       const char *filename, Error **errp);
     bool (*set_write_mode)(BlockDriverState *bs, HybridWriteMode mode,
@@ -122,6 +124,12 @@ typedef struct HybridHostControl {
 
     /* HybridSharedBase, of the shelves that this user may read */
     GPtrArray *(*list_bases)(const char *fast_dir);
+
+    /* See block/hybrid/pool/pool.h. */
+    bool (*set_budget)(const char *fast_dir, uint64_t size, Error **errp);
+    bool (*survey)(const char *fast_dir, bool shrink, HybridSurvey *survey,
+                   Error **errp);
+    bool (*is_resume_file_for)(const char *path, const HybridSuper *tier);
 } HybridHostControl;
 
 typedef struct HybridDriver {

@@ -75,6 +75,9 @@ enum {
 /* On a fast tier, the policy's state; at home, the popular set. */
 #define HYBRID_HEAT HYBRID_SECTION_ID(HYBRID_SECTION_HEAT, 0)
 
+/* On a floating tier, a mask of the slots that were pinned as it closed. */
+#define HYBRID_PINNED_SLOTS HYBRID_SECTION_ID(HYBRID_SECTION_HEAT, 1)
+
 typedef struct HybridLog HybridLog;
 typedef struct HybridNotes HybridNotes;
 

@@ -45,6 +45,7 @@ void hybrid_policy_free(HybridPolicy *policy);
 /* @map is NULL when the tier goes away.  Call it again after a resize. */
 void hybrid_policy_set_tier(HybridPolicy *policy, unsigned level,
                             HybridSlots *map);
+void hybrid_policy_follow_reach(HybridPolicy *policy, unsigned level);
 
 /* A small tier gets small master blocks, so that its log takes little of it. */
 unsigned hybrid_tier_master_bits(uint64_t size);

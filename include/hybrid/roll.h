@@ -63,6 +63,7 @@ typedef struct HybridEntry {
     int64_t written_ms;     /* these three by the wall clock */
     int64_t busy_ms;
     int64_t refused_ms;     /* when it last could not be shrunk */
+    bool was_in_use;        /* and that was why */
     HybridReport report;    /* its reading is the sum of all so far */
 } HybridEntry;
 

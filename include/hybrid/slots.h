@@ -48,6 +48,7 @@ typedef struct HybridSlots {
     HybridLog *log;
     HybridSlot *slot;
     uint32_t nr_slots;
+    uint32_t reach;         /* the slots that tables are made for */
     uint32_t end;           /* no slot from here on is in use */
     uint64_t count[HYBRID_SLOT_STATES];
     uint64_t uses;          /* slots filled in, also by replay */
@@ -136,8 +137,17 @@ void hybrid_slots_remove(HybridSlots *map, uint32_t slot, bool punch);
 /* Gives the entry of a current slot to a newly allocated one. */
 void hybrid_slots_move(HybridSlots *map, uint32_t from, uint32_t to);
 
-/* Lowers @end to the last slot in use. */
+/* Lowers @end to the last slot in use, and gives memory back. */
 void hybrid_slots_trim(HybridSlots *map);
+
+/* For a tier that uses about @slots of its slots, and may yet use any. */
+void hybrid_slots_set_reach(HybridSlots *map, uint32_t slots);
+
+/* A savepoint of so many slots, with room for the policy's section. */
+static inline uint64_t hybrid_slots_encoded_size(uint64_t slots)
+{
+    return slots * (HYBRID_SLOT_ENTRY_SIZE + 1);
+}
 
 /* @capacity reaches to @end at least.  False if there is not enough memory. */
 bool hybrid_slots_resize(HybridSlots *map, uint64_t capacity);

@@ -7,6 +7,10 @@
  * again, for any use, as soon as it is empty.
  *
  * Nothing of this is stored: at open, the log and the map claim what they use.
+ *
+ * A *stocked* file takes master blocks only from its stock: free ones that the
+ * host has set room aside for, so that no write finds its file system full.
+ *
  * Offsets are in bytes.  The superblocks are at 0, so 0 means "no room".
  */
 
@@ -47,6 +51,14 @@ typedef struct HybridSpace {
     uint32_t used_above;
     HybridRangeMap closed;  /* 1 for shared ones that take nothing new */
     HybridRangeMap kept;    /* 1 for free ones that the host may still store */
+    uint32_t log_below;     /* of the ceiling, if the file is stocked */
+
+    bool is_stocked;
+    bool takes_data;        /* until then, it needs no stock */
+    uint32_t quota;         /* the size of which the ceiling is the data's */
+    HybridRangeMap stock;
+    uint32_t in_stock;
+    uint32_t stock_above;
 
     /* HybridPlace: no longer used, but the map on disk may still name it. */
     GArray *retired;
@@ -97,6 +109,23 @@ void hybrid_space_retire(HybridSpace *space, uint64_t offset, uint32_t bytes,
 
 /* One-block pages that can be had now. */
 uint64_t hybrid_space_free_blocks(const HybridSpace *space);
+
+/* The same, without those that would have to be stocked first. */
+uint64_t hybrid_space_stocked_blocks(const HybridSpace *space);
+
+/* From now on; the host may be storing any free master block below @length. */
+void hybrid_space_begin_stocking(HybridSpace *space, uint32_t length);
+bool hybrid_space_is_low_on_stock(const HybridSpace *space);
+bool hybrid_space_is_overstocked(const HybridSpace *space);
+
+/* The next master blocks to stock; false if there are enough. */
+bool hybrid_space_next_to_stock(const HybridSpace *space, HybridSpan *masters);
+
+/* Some may have been taken meanwhile. */
+void hybrid_space_add_stock(HybridSpace *space, HybridSpan masters);
+
+/* Leaves the surplus to be given back; with @all, what the log can spare. */
+void hybrid_space_drop_stock(HybridSpace *space, bool all);
 
 /* Bytes in use in a master block. */
 uint32_t hybrid_space_master_use(const HybridSpace *space, uint32_t master);

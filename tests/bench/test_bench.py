@@ -46,6 +46,20 @@ class Bench(unittest.TestCase):
                           'neighbours')
         self.assertEqual(len(re.findall(r'(?m)[≤≥].*\|$', text)), 2)
 
+    def test_pool(self):
+        text = self.bench('pool', 'full', '--clones', '3', '--ssd', '32',
+                          '--flushes', '20')
+        for working, syncs in re.findall(r'(\d) of 3 \| (\d+) of 60', text):
+            self.assertEqual(working, '3')
+            self.assertLess(int(syncs), 30)
+        self.assertEqual(text.count(' of 60'), 3)
+        self.assertIn('pool / best', self.bench(
+            'pool', 'mixes', self.trace, '--idle', '1', '--swap', '--ssd', '32',
+            '--seconds', '0'))
+        self.assertRegex(self.bench('pool', 'scale', '--guests', '2', '--busy',
+                                    '1', '--idle', '0'), r'\| 2 \| \d')
+        self.assertIn('| 0 |', self.bench('pool', 'kills', '--rounds', '2'))
+
     def test_storm(self):
         text = self.bench('storm', self.trace, '--clones', '2', '--repeats',
                           '1', '--page-cache', 'off', '--contenders', 'hybrid')

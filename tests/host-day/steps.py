@@ -131,6 +131,17 @@ def reboot(host, image, seed):
         host.tool('boot', 'end', image.name)
 
 
+@step(5, anything, size=('16M', '20M', 'auto'), reclaim=(False, True))
+def set_budget(host, image, size, reclaim):
+    """Stopped guests lose room at once, and running ones as they work."""
+    host.tool('pool', host.ssd, '--size', size)
+    if reclaim:
+        host.tool('pool', host.ssd, '--reclaim',
+                  may_refuse='Could not recover')
+    if image.guest:
+        guest_io(image, 0)
+
+
 # Chains
 
 @step(6, emulated, name=NAMES, format_=('hybrid', 'hybrid', 'qcow2'))

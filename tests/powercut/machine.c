@@ -110,6 +110,10 @@ void machine_create(const Setup *setup, uint64_t size, const char *base)
             .has_size = level != HYBRID_LEVEL_ARCHIVE,
             .size = (one_in(4) ? 6 : 4) * MiB,
         };
+        if (setup->floats && level == HYBRID_LEVEL_FAST) {
+            tiers[level].floating = true;
+            tiers[level].size = 16 * MiB;
+        }
         *places[level] = setup->tiers & BIT(level) ? &tiers[level] : NULL;
     }
 

@@ -61,6 +61,8 @@ static const Setup setups[] = {
     { "no-epochs",              false,  FAST,           true },
     { "device",                 false,  FAST,           false,  21 * MiB },
     { "no-epochs-three-tiers",  false,  RAM | FAST | WARM | ARCHIVE, true },
+    { "floating",               false,  FAST,           false,  0,  true },
+    { "floating-no-epochs",     false,  FAST,           true,   0,  true },
 };
 
 static const char *const sync_names[SYNC_KINDS] = {
@@ -531,12 +533,13 @@ static History *be_born(void)
         devices[file].has_failed = false;
         devices[file].alignment = one_in(2) ? 1 : one_in(2) ? SECTOR : 4096;
     }
-    disk->size = (one_in(6) ? 6 : 2) * MiB +
+    disk->size = (one_in(6) || setup->floats ? 6 : 2) * MiB +
                  (one_in(4) ? MiB : pick(MiB / SECTOR) * SECTOR);
     for (uint64_t i = 0; has_base && i < MIN(disk->size, BASE_SIZE) / SECTOR;
          i++) {
         disk->value[i] = VALUE_BASE;
     }
+    pool_restart(setup->floats);
     machine_create(setup, disk->size, has_base ? base_path : NULL);
     return history_new(disk);
 }
@@ -619,6 +622,7 @@ int main(int argc, char **argv)
     tally = g_tree_new_full((GCompareDataFunc)g_strcmp0, NULL, g_free, NULL);
     make_base();
     resume_init();
+    pool_init();
 
     sigaction(SIGINT, &stop, NULL);
     sigaction(SIGTERM, &stop, NULL);

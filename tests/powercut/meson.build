@@ -5,7 +5,8 @@
 
 executable('hybrid-powercut',
            files('content.c', 'device.c', 'history.c', 'machine.c', 'main.c',
-                 'model.c', 'past.c', 'resume.c', 'verify.c', 'workload.c'),
+                 'model.c', 'past.c', 'pool.c', 'resume.c', 'verify.c',
+                 'workload.c'),
            c_args: hybrid_c_args,
            link_args: hybrid_link_args +
                       ['-Wl,--wrap=clock_gettime',

@@ -231,6 +231,15 @@ void resume_offer(const History *history, QDict *options);
 void resume_watch(bool on);
 Content *resume_sample(const Event *event);
 
+/* pool.c: the fast folder, in lives whose fast tier floats */
+
+void pool_init(void);
+void pool_restart(bool in_use);
+void pool_offer(QDict *options);
+
+/* False if this life has no pool. */
+bool pool_set_budget(uint64_t size);
+
 /* machine.c: the image, opened on the devices */
 
 typedef struct Setup {
@@ -239,6 +248,7 @@ typedef struct Setup {
     unsigned tiers;         /* mask of levels */
     bool without_epochs;
     unsigned device_size;   /* not 0: home is this long, and cannot grow */
+    bool floats;
 } Setup;
 
 typedef struct Machine {

@@ -20,7 +20,7 @@ SYNCS = ['home-data', 'home-before-log', 'home-log', 'home-super',
 ACTIVITIES = ['write', 'compress', 'zero', 'discard', 'flush', 'idle',
               'write-back', 'pin', 'boot', 'hand-over', 'open', 'recovery',
               'close', 'bitmap', 'resize', 'add-tier', 'remove-tier',
-              'resize-tier', 'write-mode', 'compact']
+              'resize-tier', 'write-mode', 'compact', 'budget']
 KILLED = ['write', 'compress', 'zero', 'discard', 'flush', 'idle',
           'write-back', 'recovery', 'close']
 
@@ -44,7 +44,8 @@ class PowerCuts(unittest.TestCase):
                         [f'lost during {name}' for name in KILLED] +
                         ['after kill', 'after cut', 'after resume',
                          'after loss', 'set-up device', 'set-up no-epochs',
-                         'killed after resume', 'with faults']):
+                         'set-up floating', 'killed after resume',
+                         'with faults']):
             self.assertIn(f'\n{covered}: ', '\n' + output)
 
     def test_same_seed_gives_same_trace(self):

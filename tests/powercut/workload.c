@@ -461,8 +461,29 @@ static void op_resize_tier(Guest *guest)
 {
     HybridTierName tier = random_tier();
 
-    qmp_hybrid_tier_resize(IMAGE, tier, random_tier_size(tier), NULL);
+    qmp_hybrid_tier_resize(IMAGE, tier, true, random_tier_size(tier), NULL);
     let_it_work();
+}
+
+/* A floating tier is filled, and then loses room or gains it. */
+static void op_budget(Guest *guest)
+{
+    if (!pool_set_budget(16 * MiB)) {
+        return;
+    }
+    for (unsigned i = pick(80); i; i--) {
+        Request r = random_request(guest, WRITE, 128 * KiB);
+
+        r.bytes = MIN(r.bytes, 128 * KiB);
+        r.value = random_value();
+        submit(r);
+    }
+    pool_set_budget(1 + pick(8 * MiB));
+    for (unsigned i = pick(12); i; i--) {
+        op_write(guest);
+        op_flush(guest);
+        run_for(pick(100));
+    }
 }
 
 static void op_write_mode(Guest *guest)
@@ -507,6 +528,7 @@ static const struct {
     { "add-tier",       3,      op_add_tier },
     { "remove-tier",    2,      op_remove_tier },
     { "resize-tier",    4,      op_resize_tier },
+    { "budget",         10,     op_budget },
     { "write-mode",     1,      op_write_mode },
     { "compact",        5,      op_compact },
     { "long-idle",      8,      op_long_idle },
@@ -538,6 +560,7 @@ QDict *workload_options(const Bound *bound)
         qdict_put_bool(options, "recovery-strict", bound->is_strict);
     }
 
+    pool_offer(options);
     put_one_of(options, "dirty-share", "0 5 50 100");
     qdict_put_bool(options, "reboot-detection", true);
     put_one_of(options, "boot-min-size", "0 16777216");

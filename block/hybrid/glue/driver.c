@@ -72,6 +72,9 @@ static const HybridControl control = {
 static const HybridHostControl host_control = {
     .sweep          = hybrid_sweep_shared,
     .list_bases     = hybrid_list_shared_bases,
+    .set_budget     = hybrid_pool_set_budget,
+    .survey         = hybrid_pool_survey,
+    .is_resume_file_for = hybrid_resume_is_for,
 };
 
 static int hybrid_probe(const uint8_t *buf, int buf_size, const char *filename)

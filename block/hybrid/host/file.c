@@ -6,6 +6,7 @@
 #include "qemu/osdep.h"
 #include <sys/statvfs.h>
 #include "block/file-posix.h"
+#include "block/thread-pool.h"
 #include "qapi/error.h"
 #include "qobject/qdict.h"
 #include "block/hybrid/host/host.h"
@@ -37,6 +38,37 @@ int64_t hybrid_host_free_bytes(BlockDriverState *bs)
 
     return fd >= 0 && fstatvfs(fd, &fs) == 0 && fs.f_blocks ?
            (int64_t)(fs.f_bavail * fs.f_frsize) : -1;
+}
+
+uint64_t hybrid_host_total_bytes(BlockDriverState *bs)
+{
+    int fd = host_fd(bs);
+    struct statvfs fs;
+
+    return fd >= 0 && fstatvfs(fd, &fs) == 0 ? fs.f_blocks * fs.f_frsize : 0;
+}
+
+typedef struct Allocation {
+    int fd;
+    uint64_t offset;
+    uint64_t bytes;
+} Allocation;
+
+static int allocate(void *opaque)
+{
+    Allocation *a = opaque;
+
+    return RETRY_ON_EINTR(fallocate(a->fd, 0, a->offset, a->bytes)) < 0 &&
+           (errno == ENOSPC || errno == EDQUOT || errno == EFBIG) ? -ENOSPC : 0;
+}
+
+/* The block layer has no request that allocates and leaves the data alone. */
+int coroutine_fn hybrid_host_co_allocate(BlockDriverState *bs, uint64_t offset,
+                                         uint64_t bytes)
+{
+    Allocation a = { host_fd(bs), offset, bytes };
+
+    return a.fd < 0 ? 0 : thread_pool_submit_co(allocate, &a);
 }
 
 static bool path_leads_to(const char *path, const struct stat *file)

@@ -99,6 +99,13 @@ bool GRAPH_RDLOCK hybrid_is_deleted(BlockDriverState *bs);
 /* Of the file system that it is on, or -1 if that is not known. */
 int64_t GRAPH_RDLOCK hybrid_host_free_bytes(BlockDriverState *bs);
 
+/* Its whole size, or 0 if that is not known. */
+uint64_t GRAPH_RDLOCK hybrid_host_total_bytes(BlockDriverState *bs);
+
+/* Has the host set room aside there; -ENOSPC is the only error. */
+int coroutine_fn GRAPH_RDLOCK
+hybrid_host_co_allocate(BlockDriverState *bs, uint64_t offset, uint64_t bytes);
+
 /* The absolute path, without links, that leads to it now; or NULL. */
 GRAPH_RDLOCK char *hybrid_host_path(BlockDriverState *bs);
 

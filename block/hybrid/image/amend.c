@@ -108,6 +108,7 @@ replace_tier(Amendment *a, HybridTier *tier, HybridNewTier *options,
     if (!options->has_size && capacity <= HYBRID_MAX_SIZE) {
         options->has_size = true;
         options->size = capacity;
+        options->floating = hybrid_tier_link(tier)->floats;
     }
     return hybrid_tier_try_file(tier, options, a->force, errp) &&
            remove_tier(a, tier->level, errp) &&
@@ -141,7 +142,7 @@ amend_tier(Amendment *a, unsigned level, Error **errp)
     }
     return (!file || hybrid_control_tier_move(bs, level, file, errp)) &&
            (!options.has_size ||
-            hybrid_control_tier_resize(bs, level, options.size, errp));
+            hybrid_control_tier_resize(bs, level, &options.size, errp));
 }
 
 static int coroutine_fn GRAPH_RDLOCK

@@ -55,6 +55,25 @@ void hybrid_name_nodes(BlockDriverState *bs)
     }
 }
 
+static void hold(HybridTier *tier, const char *path)
+{
+    HybridTierFile *file = file_of(tier);
+
+    if (path && !file->is_held && hybrid_tier_link(tier)->floats) {
+        file->hold_fd = hybrid_tier_hold(path);
+        file->is_held = file->hold_fd >= 0;
+    }
+}
+
+static void hold_open_file(HybridTier *tier)
+{
+    g_autofree char *path = NULL;
+
+    GRAPH_RDLOCK_GUARD_MAINLOOP();
+    path = hybrid_host_path(child_bs(child_of(tier)));
+    hold(tier, path);
+}
+
 bool hybrid_open_tier_child(HybridTier *tier, QDict *options, Error **errp)
 {
     HybridImage *s = image_of(tier);
@@ -64,6 +83,7 @@ bool hybrid_open_tier_child(HybridTier *tier, QDict *options, Error **errp)
                         &child_of_bds, BDRV_CHILD_DATA | BDRV_CHILD_METADATA,
                         false, errp);
     hybrid_name_nodes(s->bs);
+    hold_open_file(tier);
     return child_of(tier);
 }
 
@@ -75,6 +95,10 @@ void hybrid_close_tier_child(HybridTier *tier)
         bdrv_graph_wrlock_drained();
         bdrv_unref_child(s->bs, g_steal_pointer(&s->children[tier->level]));
         bdrv_graph_wrunlock();
+    }
+    if (file_of(tier)->is_held) {
+        close(file_of(tier)->hold_fd);
+        file_of(tier)->is_held = false;
     }
 }
 
@@ -98,7 +122,7 @@ static char *find_recorded_tier(HybridTier *tier, Error **errp)
            g_steal_pointer(&path) : NULL;
 }
 
-static void open_recorded_tier(HybridTier *tier)
+void hybrid_open_recorded_tier(HybridTier *tier)
 {
     Error *why = NULL;
     g_autofree char *path = find_recorded_tier(tier, &why);
@@ -109,6 +133,7 @@ static void open_recorded_tier(HybridTier *tier)
         qdict_put(options, HybridTierName_str(tier->level),
                   hybrid_host_file_options(path));
         qdict_flatten(options);
+        hold(tier, path);
         file_of(tier)->is_out_of_reach =
             !hybrid_open_tier_child(tier, options, &why);
     }
@@ -152,7 +177,7 @@ static int open_tier(HybridTier *tier, QDict *options, Error **errp)
     if (image_of(tier)->bs->open_flags & BDRV_O_NO_IO) {
         hybrid_tier_set_reason(tier, "The image is not open for I/O");
     } else if (hybrid_tier_link(tier)->present) {
-        open_recorded_tier(tier);
+        hybrid_open_recorded_tier(tier);
     }
     return 0;
 }
@@ -282,6 +307,16 @@ co_load_tier(HybridTier *tier, Error **errp)
         set_missing(tier, why);
     }
     return 0;
+}
+
+int coroutine_fn hybrid_co_load_tier_again(HybridImage *s, void *tier,
+                                           Error **errp)
+{
+    int ret = co_load_tier(tier, errp);
+
+    QEMU_LOCK_GUARD(s->lock);
+    hybrid_stack_reconcile(s->stack, s->data_lost);
+    return ret;
 }
 
 static bool accept_missing(HybridTier *tier, Error **errp)

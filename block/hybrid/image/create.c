@@ -176,7 +176,8 @@ co_open_tier(Creation *c, unsigned level, const HybridNewTier *options,
              Error **errp)
 {
     return hybrid_new_tier_co_open(&c->tiers[level], &c->super.tiers[level],
-                                   level, options, c->home_path, &c->old, errp);
+                                   level, options, c->home_path, c->super.size,
+                                   &c->old, errp);
 }
 
 /* A snapshot must not fail for a tier that nobody has asked for. */
@@ -190,7 +191,8 @@ co_give_up_inherited_tier(Creation *c, Error *why)
 
 static bool says_no_tier(const HybridNewTier *tier)
 {
-    return tier->filename && !*tier->filename && !tier->node && !tier->has_size;
+    return tier->filename && !*tier->filename && !tier->node &&
+           !tier->has_size && !tier->floating;
 }
 
 static int coroutine_fn GRAPH_UNLOCKED

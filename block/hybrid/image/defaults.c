@@ -65,7 +65,7 @@ static HybridNewTier *new_tier(const char *folder, const char *home_path,
 {
     HybridNewTier tier = {
         .filename = choose_path(folder, home_path),
-        .has_size = true,
+        .has_size = size > 0,
         .size = size,
     };
 
@@ -89,7 +89,9 @@ HybridNewTier *hybrid_inherited_tier(const char *home_path,
         !hybrid_tier_is_ours(tier, super, real, NULL)) {
         return NULL;
     }
-    return new_tier(folder, home_path, super->self.capacity);
+    /* A floating one gets its capacity from the disk, which may be larger. */
+    return new_tier(folder, home_path,
+                    super->self.floats ? 0 : super->self.capacity);
 }
 
 bool hybrid_default_tier(const char *home_path, HybridNewTier **tier,

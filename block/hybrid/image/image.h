@@ -47,8 +47,8 @@ bool GRAPH_UNLOCKED
 hybrid_control_tier_remove(BlockDriverState *bs, unsigned level,
                            bool delete_file, Error **errp);
 bool GRAPH_UNLOCKED
-hybrid_control_tier_resize(BlockDriverState *bs, unsigned level, uint64_t size,
-                           Error **errp);
+hybrid_control_tier_resize(BlockDriverState *bs, unsigned level,
+                           const uint64_t *size, Error **errp);
 bool GRAPH_UNLOCKED
 hybrid_control_tier_move(BlockDriverState *bs, unsigned level,
                          const char *filename, Error **errp);

@@ -26,6 +26,8 @@ static HybridTierInfo *tier_info(const HybridLink *link)
         .name = link->level,
         .file = text_or_null(link->path),
         .size = link->capacity,
+        .has_floating = link->floats,
+        .floating = link->floats,
         .needed = link->flags & HYBRID_LINK_NEEDED,
     };
     return info;

@@ -344,6 +344,7 @@ void hybrid_life_settle(HybridImage *s)
     }
     follow_if_shared(s);
     hybrid_note_place_in_chain(s);
+    hybrid_lending_follow_state(s);
     hybrid_life_go(s);
     timer_del(s->settle_timer);
 }

@@ -12,6 +12,10 @@
 #include "block/hybrid/image/newfile.h"
 #include "block/hybrid/image/private.h"
 
+/* The bounds of a floating tier's capacity; its map takes address space. */
+#define MIN_FLOATING (256 * MiB)
+#define MAX_FLOATING (256 * GiB)
+
 void hybrid_find_predecessor(HybridPredecessor *old, const char *home_path)
 {
     g_autofree HybridSuper *super = g_new(HybridSuper, 1);
@@ -223,18 +227,53 @@ bool hybrid_check_tier_size(unsigned level, uint64_t size, uint64_t device_size,
     return true;
 }
 
+bool hybrid_may_float(BlockDriverState *bs, unsigned level, Error **errp)
+{
+    g_autofree char *path = hybrid_host_path(bs);
+    g_autofree char *folder = path ? g_path_get_dirname(path) : NULL;
+
+    if (level != HYBRID_LEVEL_FAST || hybrid_has_fixed_length(bs) || !folder ||
+        !hybrid_is_fast_dir(folder)) {
+        error_setg(errp, "The %s tier needs a size", HybridTierName_str(level));
+        error_append_hint(errp, "Only a fast tier that is a file in a fast "
+                          "folder gets its size from the pool.\n");
+        return false;
+    }
+    return true;
+}
+
+/* With twice the disk, all of it can be pinned, or be dirty. */
+uint64_t hybrid_floating_capacity(BlockDriverState *bs, uint64_t disk_size)
+{
+    uint64_t size = CLAMP(2 * disk_size, MIN_FLOATING, MAX_FLOATING);
+
+    size = MIN_NON_ZERO(size, hybrid_host_total_bytes(bs));
+    return MAX(ROUND_DOWN(size, MiB), HYBRID_MIN_TIER_SIZE);
+}
+
 static bool coroutine_fn GRAPH_UNLOCKED
 co_choose_capacity(HybridNewFile *file, HybridLink *link,
-                   const HybridNewTier *options, Error **errp)
+                   const HybridNewTier *options, uint64_t disk_size,
+                   Error **errp)
 {
     bool fixed = co_has_fixed_length(file);
     int64_t length = fixed ? blk_co_getlength(file->blk) : 0;
     uint64_t device_size = fixed ? (uint64_t)MAX(length, 0) : UINT64_MAX;
 
-    if (!options->has_size && !fixed && link->level != HYBRID_LEVEL_ARCHIVE) {
-        error_setg(errp, "The %s tier needs a size",
-                   HybridTierName_str(link->level));
+    GRAPH_RDLOCK_GUARD();
+    link->floats = options->floating;
+    if (link->floats && link->level != HYBRID_LEVEL_FAST) {
+        error_setg(errp, "Only the fast tier can float");
         return false;
+    }
+    if (!options->has_size && !fixed && link->level != HYBRID_LEVEL_ARCHIVE) {
+        if (options->has_floating && !options->floating) {
+            error_setg(errp, "A tier that does not float needs a size");
+            return false;
+        }
+        link->floats = true;
+        link->capacity = hybrid_floating_capacity(blk_bs(file->blk), disk_size);
+        return hybrid_may_float(blk_bs(file->blk), link->level, errp);
     }
     link->capacity = options->has_size ? options->size :
                      max_tier_size(link->level, device_size);
@@ -245,7 +284,8 @@ co_choose_capacity(HybridNewFile *file, HybridLink *link,
 int coroutine_fn
 hybrid_new_tier_co_open(HybridNewFile *file, HybridLink *link, unsigned level,
                         const HybridNewTier *options, const char *home_path,
-                        const HybridPredecessor *old, Error **errp)
+                        uint64_t disk_size, const HybridPredecessor *old,
+                        Error **errp)
 {
     const char *name = options->filename ? options->filename : "";
     int ret;
@@ -269,7 +309,7 @@ hybrid_new_tier_co_open(HybridNewFile *file, HybridLink *link, unsigned level,
           hybrid_new_file_co_attach(file, bdrv_co_open_blockdev_ref(
                                         options->node, errp), errp) :
           co_open_by_name(file, home_path, name, errp);
-    if (ret == 0 && !co_choose_capacity(file, link, options, errp)) {
+    if (ret == 0 && !co_choose_capacity(file, link, options, disk_size, errp)) {
         ret = -EINVAL;
     }
     return ret < 0 ? ret : co_check_expendable(file, old, errp);

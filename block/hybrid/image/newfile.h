@@ -40,7 +40,8 @@ hybrid_new_file_co_attach(HybridNewFile *file, BlockDriverState *bs,
 int coroutine_fn GRAPH_UNLOCKED
 hybrid_new_tier_co_open(HybridNewFile *file, HybridLink *link, unsigned level,
                         const HybridNewTier *options, const char *home_path,
-                        const HybridPredecessor *old, Error **errp);
+                        uint64_t disk_size, const HybridPredecessor *old,
+                        Error **errp);
 
 /* Gives a tier that was created the owner and mode of its @home. */
 void coroutine_fn GRAPH_UNLOCKED
@@ -49,6 +50,14 @@ hybrid_new_file_co_match(HybridNewFile *file, BlockDriverState *home);
 /* @device_size is UINT64_MAX for a file that can grow. */
 bool hybrid_check_tier_size(unsigned level, uint64_t size, uint64_t device_size,
                             Error **errp);
+
+/* Whether a tier on @bs would be in a pool, and can float. */
+bool GRAPH_RDLOCK hybrid_may_float(BlockDriverState *bs, unsigned level,
+                                   Error **errp);
+
+/* The most that a floating tier on @bs could make use of. */
+uint64_t GRAPH_RDLOCK hybrid_floating_capacity(BlockDriverState *bs,
+                                               uint64_t disk_size);
 
 /* Makes the file an empty store. */
 int coroutine_fn GRAPH_UNLOCKED

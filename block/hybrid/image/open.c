@@ -23,6 +23,8 @@ static void init_state(HybridImage *s, BlockDriverState *bs)
     qemu_co_rwlock_init(&s->follower.lock);
     hybrid_life_init(s);
     hybrid_switch_init(s);
+    hybrid_revival_init(s);
+    hybrid_lending_init(s);
 }
 
 static void GRAPH_UNLOCKED destroy_state(HybridImage *s)
@@ -36,6 +38,8 @@ static void GRAPH_UNLOCKED destroy_state(HybridImage *s)
     hybrid_resign_as_writer(s);
     s->node.control = NULL;
     timer_free(s->switch_timer);
+    timer_free(s->revival_timer);
+    hybrid_lending_destroy(s);
     hybrid_mover_free(s->mover);
     hybrid_stack_free(s->stack);
     g_clear_pointer(&s->node.sealed, hybrid_sealed_unref);

@@ -34,6 +34,9 @@ typedef struct HybridTierFile {
     bool is_at_its_path;    /* as home records it, which then follows it */
     bool needs_format;      /* blank or stale: made anew when writing starts */
     bool is_deleted;        /* but still open; atomic */
+    bool is_held;           /* see hybrid_tier_hold() */
+    int hold_fd;
+    bool is_lent;           /* see lend.c */
 } HybridTierFile;
 
 /* A live migration has one try at completing a frozen layer. */
@@ -69,6 +72,10 @@ struct HybridImage {
     /* Guarded by the BQL; see life.c and layer.c */
     QEMUTimer *switch_timer;
     QEMUTimer *settle_timer;
+    QEMUTimer *revival_timer;
+    QEMUTimer *lending_timer;
+    HybridMember *onlooker;
+    uint64_t failed_salt;   /* of the fast tier that has failed here */
     QEMUBH *undrain_bh;
     bool holds_drain;
     bool has_bitmaps;       /* the block layer has them from us */
@@ -93,6 +100,8 @@ struct HybridImage {
     HybridTuning tuning;
     HybridBackoff switching;
     HybridBackoff freezing;     /* a layer that was thawed */
+    int64_t revival_pause_ms;
+    int64_t revived_ms;
     bool lookout_due;
     int64_t next_lookout_ms;
 };
@@ -259,11 +268,18 @@ void GRAPH_UNLOCKED hybrid_name_nodes(BlockDriverState *bs);
 bool GRAPH_UNLOCKED hybrid_open_tier_child(HybridTier *tier, QDict *options,
                                            Error **errp);
 void GRAPH_UNLOCKED hybrid_close_tier_child(HybridTier *tier);
+
+/* Leaves it closed, with a reason, unless the file proves to be that tier. */
+void GRAPH_UNLOCKED hybrid_open_recorded_tier(HybridTier *tier);
 int no_coroutine_fn GRAPH_UNLOCKED
 hybrid_open_tiers(HybridImage *s, QDict *options, Error **errp);
 
 /* Loads the maps and pins of all stores; home's superblock has been read. */
 int coroutine_fn GRAPH_RDLOCK hybrid_co_load(HybridImage *s, Error **errp);
+
+/* For a tier that a read-only node has closed, and has opened again. */
+int coroutine_fn GRAPH_RDLOCK
+hybrid_co_load_tier_again(HybridImage *s, void *tier, Error **errp);
 
 /* Makes an open tier empty and this image's, and loads it. */
 int coroutine_fn GRAPH_RDLOCK
@@ -326,8 +342,19 @@ void GRAPH_UNLOCKED hybrid_tier_detach(HybridTier *tier);
 char *hybrid_tier_own_file(HybridTier *tier);
 void hybrid_switch_init(HybridImage *s);
 
+/* The node is drained, and all that the tier holds lies below the size. */
+int coroutine_fn GRAPH_RDLOCK
+hybrid_co_resize_tier(HybridTier *tier, HybridChange change, Error **errp);
+
 /* Completes the changes that are ready. */
 void GRAPH_UNLOCKED hybrid_switch_now(HybridImage *s);
+
+/* revive.c and lend.c */
+
+void hybrid_revival_init(HybridImage *s);
+void hybrid_lending_init(HybridImage *s);
+void hybrid_lending_destroy(HybridImage *s);
+void hybrid_lending_follow_state(HybridImage *s);
 
 /* create.c and measure.c */
 

@@ -108,7 +108,9 @@ static void coroutine_fn GRAPH_UNLOCKED examine_entry(void *opaque)
         home_path = hybrid_store_path(add->tier->store.home);
     }
     ret = hybrid_new_tier_co_open(&file, &add->link, add->tier->level,
-                                  &add->options, home_path, &old, add->errp);
+                                  &add->options, home_path,
+                                  hybrid_disk_size(image_of(add->tier)), &old,
+                                  add->errp);
     if (ret == 0 && add->options.node) {
         add->node = blk_bs(file.blk);
         bdrv_ref(add->node);
@@ -132,6 +134,7 @@ static bool GRAPH_UNLOCKED examine(Addition *add, Error **errp)
         link->capacity <= HYBRID_MAX_SIZE) {
         add->options.has_size = true;
         add->options.size = link->capacity;
+        add->options.floating |= link->floats && !add->options.has_floating;
     }
     add->errp = errp;
     add->ret = -EINPROGRESS;

@@ -234,6 +234,7 @@ int coroutine_fn hybrid_co_start_writing(HybridImage *s, Error **errp)
         return ret;
     }
     co_format_tiers(s);
+    hybrid_co_join_pool(s->stack, s->shared_options.fast_dir);
     hybrid_fit_journal_to_host(s->home);
     WITH_QEMU_LOCK_GUARD(s->lock) {
         hybrid_choose_writer(s->stack);
@@ -322,6 +323,7 @@ hybrid_co_stop_writing(HybridImage *s, bool complete, Error **errp)
     if (ret == 0) {
         ret = co_renew_links(s, false, errp);
     }
+    hybrid_co_leave_pool(s->stack);
     hybrid_resign_as_writer(s);
     return ret;
 }
@@ -337,6 +339,7 @@ int coroutine_fn hybrid_co_renew_roles(HybridImage *s, Error **errp)
                          hybrid_store_name(s->home));
         return ret;
     }
+    hybrid_co_join_pool(s->stack, s->shared_options.fast_dir);
     WITH_QEMU_LOCK_GUARD(s->lock) {
         hybrid_choose_writer(s->stack);
     }

@@ -106,7 +106,7 @@ static int coroutine_fn GRAPH_RDLOCK co_remove(HybridTier *tier, Error **errp)
 
 /* The tier is loose by now, so a cut may leave it old, new or blank. */
 static int coroutine_fn GRAPH_RDLOCK
-co_start_afresh(HybridTier *tier, uint64_t size, Error **errp)
+co_start_afresh(HybridTier *tier, HybridChange change, Error **errp)
 {
     HybridImage *s = image_of(tier);
     Error *why = NULL;
@@ -114,7 +114,8 @@ co_start_afresh(HybridTier *tier, uint64_t size, Error **errp)
 
     WITH_QEMU_LOCK_GUARD(s->lock) {
         hybrid_stack_drop_tier(s->stack, tier);
-        hybrid_tier_link(tier)->capacity = size;
+        hybrid_tier_link(tier)->capacity = change.size;
+        hybrid_tier_link(tier)->floats = change.floats;
     }
     ret = hybrid_tier_co_format(tier, &why);
     if (ret < 0) {
@@ -128,6 +129,16 @@ co_start_afresh(HybridTier *tier, uint64_t size, Error **errp)
     return hybrid_co_renew_roles(s, errp);
 }
 
+int coroutine_fn hybrid_co_resize_tier(HybridTier *tier, HybridChange change,
+                                       Error **errp)
+{
+    HybridImage *s = image_of(tier);
+    int ret = hybrid_tier_co_set_size(tier, change, errp);
+
+    hybrid_co_join_pool(s->stack, s->shared_options.fast_dir);
+    return ret;
+}
+
 static int coroutine_fn GRAPH_RDLOCK
 co_complete(HybridImage *s, void *opaque, Error **errp)
 {
@@ -137,9 +148,9 @@ co_complete(HybridImage *s, void *opaque, Error **errp)
     case HYBRID_CHANGE_REMOVE:
         return co_remove(tier, errp);
     case HYBRID_CHANGE_AFRESH:
-        return co_start_afresh(tier, hybrid_change(tier)->size, errp);
+        return co_start_afresh(tier, *hybrid_change(tier), errp);
     default:
-        return hybrid_tier_co_set_size(tier, hybrid_change(tier)->size, errp);
+        return hybrid_co_resize_tier(tier, *hybrid_change(tier), errp);
     }
 }
 

@@ -14,7 +14,7 @@ static int coroutine_fn GRAPH_RDLOCK
 co_grow(HybridImage *s, void *opaque, Error **errp)
 {
     HybridTier *tier = opaque;
-    uint64_t size;
+    HybridChange change;
 
     WITH_QEMU_LOCK_GUARD(s->lock) {
         if (!hybrid_tier_is_working(tier)) {
@@ -22,9 +22,9 @@ co_grow(HybridImage *s, void *opaque, Error **errp)
                        "new size", HybridTierName_str(tier->level));
             return -EIO;
         }
-        size = hybrid_change(tier)->size;
+        change = *hybrid_change(tier);
     }
-    return hybrid_tier_co_set_size(tier, size, errp);
+    return hybrid_co_resize_tier(tier, change, errp);
 }
 
 static bool size_is_possible(HybridTier *tier, uint64_t size, Error **errp)
@@ -45,26 +45,34 @@ co_reclaim(HybridImage *s, void *opaque, Error **errp)
     return hybrid_store_co_reclaim(opaque);
 }
 
-static bool begin_shrinking(HybridTier *tier, uint64_t size, Error **errp)
+static bool begin_shrinking(HybridTier *tier, uint64_t size, bool floats,
+                            Error **errp)
 {
     /* What the guest has discarded takes room until that is committed. */
     if (tier->level == HYBRID_LEVEL_ARCHIVE) {
         hybrid_run(image_of(tier), co_reclaim, &tier->store, NULL);
     }
     QEMU_LOCK_GUARD(tier->store.lock);
-    return hybrid_begin_shrinking(tier, size, errp);
+    return hybrid_begin_shrinking(tier, size, floats, errp);
 }
 
-static bool GRAPH_UNLOCKED grow(HybridTier *tier, uint64_t size, Error **errp)
+static bool GRAPH_UNLOCKED grow(HybridTier *tier, uint64_t size, bool floats,
+                                Error **errp)
 {
+    const HybridLink *link = hybrid_tier_link(tier);
     HybridImage *s = image_of(tier);
+    bool calls_off;
     int ret = 0;
 
     bdrv_drained_begin(s->bs);
     WITH_QEMU_LOCK_GUARD(s->lock) {
-        hybrid_change_begin(tier, (HybridChange) { .size = size });
+        calls_off = hybrid_change(tier)->kind && !floats;
+        hybrid_change_begin(tier, (HybridChange) {
+            .size = size,
+            .floats = floats,
+        });
     }
-    if (size != hybrid_tier_link(tier)->capacity) {
+    if (size != link->capacity || (floats != link->floats && !calls_off)) {
         ret = hybrid_run(s, co_grow, tier, errp);
     }
     bdrv_drained_end(s->bs);
@@ -77,10 +85,22 @@ static bool GRAPH_UNLOCKED grow(HybridTier *tier, uint64_t size, Error **errp)
     return ret == 0;
 }
 
+static bool choose_floating_size(HybridTier *tier, uint64_t *size, Error **errp)
+{
+    GRAPH_RDLOCK_GUARD_MAINLOOP();
+    if (!hybrid_may_float(child_of(tier)->bs, tier->level, errp)) {
+        return false;
+    }
+    *size = hybrid_floating_capacity(child_of(tier)->bs,
+                                     hybrid_disk_size(image_of(tier)));
+    return true;
+}
+
 bool hybrid_control_tier_resize(BlockDriverState *bs, unsigned level,
-                                uint64_t size, Error **errp)
+                                const uint64_t *given, Error **errp)
 {
     HybridTier *tier = hybrid_find_tier(bs->opaque, level, errp);
+    uint64_t size = given ? *given : 0;
     bool ok;
 
     if (!tier) {
@@ -91,11 +111,13 @@ bool hybrid_control_tier_resize(BlockDriverState *bs, unsigned level,
                    "size", HybridTierName_str(level));
         return false;
     }
-    if (!size_is_possible(tier, size, errp)) {
+    if ((!given && !choose_floating_size(tier, &size, errp)) ||
+        !size_is_possible(tier, size, errp)) {
         return false;
     }
     ok = size < hybrid_tier_link(tier)->capacity ?
-         begin_shrinking(tier, size, errp) : grow(tier, size, errp);
+         begin_shrinking(tier, size, !given, errp) :
+         grow(tier, size, !given, errp);
     hybrid_switch_now(image_of(tier));
     return ok;
 }

@@ -5,6 +5,7 @@
 
 #include "qemu/osdep.h"
 #include "qemu/cutils.h"
+#include "qemu/timer.h"
 #include "block/hybrid/pool/private.h"
 
 /* Entries that are compared with their files at each tally */
@@ -17,7 +18,7 @@ struct HybridMember {
     char *folder;
     HybridRoll roll;
     int index;              /* -1 until it has joined */
-    unsigned audit_cursor;
+    unsigned cursor;        /* of its audits, or of its looking on */
     HybridEntry entry;
     HybridGrant grant;
 };
@@ -42,7 +43,7 @@ static void join(HybridMember *m)
     HybridReading former;
 
     hybrid_roll_close(&m->roll);
-    m->index = hybrid_roll_open(&m->roll, m->folder, NULL) ?
+    m->index = hybrid_roll_open(&m->roll, m->folder, NULL) && m->roll.fd >= 0 ?
                hybrid_roll_claim(&m->roll, &m->entry, &former) : -1;
     if (m->index >= 0 && !m->entry.written_ms) {
         m->entry.report.reading = former;
@@ -83,7 +84,7 @@ static void take_tally(HybridMember *m, bool audit_all)
     survey.entries = hybrid_roll_entries(&m->roll, &survey.count);
     for (unsigned i = 0; i < MIN(survey.count, audit_all ? UINT_MAX : AUDITS);
          i++) {
-        unsigned index = (m->index + ++m->audit_cursor) % survey.count;
+        unsigned index = (m->index + ++m->cursor) % survey.count;
 
         if (index != m->index) {
             hybrid_roll_audit(&m->roll, index, &survey.entries[index]);
@@ -131,6 +132,51 @@ HybridGrant hybrid_member_exchange(HybridMember *m, const HybridReport *report)
     m->grant.for_pins = MIN(MAX(m->grant.for_pins, m->grant.size),
                             report->most);
     return m->grant;
+}
+
+/* All members of a process wake together, and other processes do not. */
+int64_t hybrid_next_idle_exchange_ms(void)
+{
+    int64_t now_ms = qemu_clock_get_ms(QEMU_CLOCK_REALTIME);
+    int64_t phase_ms = (uint32_t)(getpid() * 0x9e3779b1u) >> 8;
+
+    return now_ms + HYBRID_IDLE_EXCHANGE_MS -
+           (now_ms + phase_ms) % HYBRID_IDLE_EXCHANGE_MS;
+}
+
+static bool find_own_entry(HybridMember *m, HybridEntry *entry)
+{
+    g_autofree HybridEntry *entries = NULL;
+    unsigned count;
+
+    if (m->roll.fd < 0 || hybrid_roll_is_deleted(&m->roll)) {
+        hybrid_roll_close(&m->roll);
+        hybrid_roll_open(&m->roll, m->folder, NULL);
+    }
+    if (hybrid_roll_get(&m->roll, m->cursor, entry) &&
+        !strcmp(entry->name, m->entry.name)) {
+        return true;
+    }
+    entries = hybrid_roll_entries(&m->roll, &count);
+    for (m->cursor = 0; m->cursor < count; m->cursor++) {
+        if (!strcmp(entries[m->cursor].name, m->entry.name)) {
+            *entry = entries[m->cursor];
+            return true;
+        }
+    }
+    return false;
+}
+
+bool hybrid_member_is_asked_for(HybridMember *m)
+{
+    HybridEntry entry;
+
+    if (!find_own_entry(m, &entry) || !entry.was_in_use ||
+        entry.refused_ms == m->entry.refused_ms) {
+        return false;
+    }
+    m->entry.refused_ms = entry.refused_ms;
+    return true;
 }
 
 void hybrid_member_free(HybridMember *m)

@@ -39,6 +39,15 @@ HybridGrant hybrid_member_exchange(HybridMember *member,
 /* While a member is in use, it should exchange this often. */
 #define HYBRID_EXCHANGE_MS 200
 
+/* When an idle one should next, by the real-time clock of QEMU's timers. */
+int64_t hybrid_next_idle_exchange_ms(void);
+
+/*
+ * In place of exchanging, for one that stays stopped but has its file open:
+ * whether somebody has failed to shrink it since the last call.
+ */
+bool hybrid_member_is_asked_for(HybridMember *member);
+
 /* Its last report stays in the roll, and others may now take its room. */
 void hybrid_member_free(HybridMember *member);
 
@@ -52,7 +61,7 @@ typedef int64_t HybridShrinkFunc(const char *folder, const char *name,
 /* From a constructor.  It is used on stopped tiers, and on any store. */
 void hybrid_pool_set_shrinker(HybridMemberKind kind, HybridShrinkFunc *func);
 
-/* For the administrator.  A @size of 0 makes the budget follow the free room. */
+/* For the administrator.  With a @size of 0, it follows the free room. */
 bool hybrid_pool_set_budget(const char *folder, uint64_t size, Error **errp);
 
 /*

@@ -24,7 +24,7 @@ static inline int64_t hybrid_wall_ms(void)
 
 /* roll.c */
 
-/* Fails only if the folder cannot be read.  Makes the roll, if it may. */
+/* Fails only if the folder cannot be read.  A fast one gets a roll. */
 bool hybrid_roll_open(HybridRoll *roll, const char *folder, Error **errp);
 void hybrid_roll_close(HybridRoll *roll);
 G_DEFINE_AUTO_CLEANUP_CLEAR_FUNC(HybridRoll, hybrid_roll_close)

@@ -62,6 +62,9 @@ bool hybrid_roll_open(HybridRoll *roll, const char *folder, Error **errp)
         error_setg_errno(errp, errno, "Cannot read the folder '%s'", folder);
         return false;
     }
+    if (!hybrid_is_fast_dir(folder)) {
+        return true;
+    }
     roll->fd = openat(roll->folder_fd, HYBRID_ROLL_NAME,
                       O_RDWR | O_CREAT | O_EXCL | OPEN_FLAGS, 0600);
     if (roll->fd >= 0) {

@@ -66,6 +66,7 @@ static void shrink(const Shrinking *s)
         now.report.held = held;
     }
     now.refused_ms = held < 0 || held > s->grant ? hybrid_wall_ms() : 0;
+    now.was_in_use = held == -EBUSY;
     hybrid_roll_put(&roll, s->index, &now);
 }
 

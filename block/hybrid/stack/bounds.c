@@ -12,7 +12,7 @@
 uint64_t hybrid_size_bound(HybridStack *s)
 {
     return s->tuning.recovery_size ?:
-           s->writer ? 2 * s->writer->store.super.self.capacity : UINT64_MAX;
+           s->writer ? 2 * hybrid_tier_size(s->writer) : UINT64_MAX;
 }
 
 static uint64_t age_ms(HybridStack *s)

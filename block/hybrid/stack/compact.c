@@ -149,7 +149,8 @@ static unsigned sparse_eighths(const HybridPass *pass, const HybridStore *store)
     }
     /* On an SSD this costs wear, and single free slots serve well enough. */
     return pass->kind == HYBRID_PASS_IDLE &&
-           space->spare_pages[0] >= store->slots.nr_slots / 4 ? 2 : 0;
+           space->spare_pages[0] >= (space->is_stocked ? store->slots.end / 2 :
+                                     store->slots.nr_slots / 4) ? 2 : 0;
 }
 
 static void begin_round(HybridPass *pass, HybridStore *store)
@@ -214,12 +215,19 @@ co_relocate(HybridStack *s, unsigned index, uint64_t entry,
             HybridLayoutRules rules)
 {
     HybridStore *store = hybrid_store_at(s, index);
+    bool lacks_room;
     int ret = 0;
 
     if (!hybrid_store_has_slots(store)) {
         return hybrid_co_relocate_extent(s, store, entry, rules);
     }
-    if (entry >= qatomic_read(&store->space.ceiling)) {
+    hybrid_co_restock(&s->tiers[index]);
+    WITH_QEMU_LOCK_GUARD(&s->lock) {
+        lacks_room = entry >= store->space.ceiling &&
+                     hybrid_space_stocked_blocks(&store->space) <
+                     hybrid_log_master_frames(&store->log);
+    }
+    if (lacks_room) {
         /* The policy chooses what goes, wherever in the file that is. */
         ret = hybrid_tier_co_make_room(&s->tiers[index],
                                        hybrid_log_master_frames(&store->log));
@@ -310,7 +318,13 @@ co_continue(HybridStack *s, unsigned index)
     HybridPassKind kind = pass->kind;
     int64_t ret = 0;
 
-    if (pass->round < ROUND_LOWER_LOG) {
+    if (kind == HYBRID_PASS_SHRINK && hybrid_store_has_slots(store) &&
+        hybrid_tier_is_overfull(&s->tiers[index])) {
+        /* Only what stays is worth moving. */
+        qemu_mutex_unlock(&s->lock);
+        ret = hybrid_tier_co_clear_room(&s->tiers[index], 0);
+        qemu_mutex_lock(&s->lock);
+    } else if (pass->round < ROUND_LOWER_LOG) {
         ret = co_walk(s, index, pass);
     } else if (pass->round == ROUND_LOWER_LOG) {
         ret = co_lower_log(s, index, pass);
@@ -319,6 +333,9 @@ co_continue(HybridStack *s, unsigned index)
         hybrid_store_co_give_back(store, kind == HYBRID_PASS_ASKED);
         qemu_mutex_lock(&s->lock);
         end_pass(pass, store);
+        if (store->space.is_stocked) {
+            hybrid_want(s, HYBRID_WANT_FAST);
+        }
     }
     if (ret < 0 && kind == HYBRID_PASS_IDLE) {
         end_pass(pass, store);
@@ -385,8 +402,10 @@ static uint64_t compaction_pending(HybridStack *s)
             !hybrid_tier_is_active(&s->tiers[index])) {
             continue;
         }
-        blocks += (uint64_t)store->space.used_above *
-                  hybrid_log_master_frames(&store->log);
+        if (hybrid_has_data_above_ceiling(store)) {
+            blocks += (uint64_t)store->space.used_above *
+                      hybrid_log_master_frames(&store->log);
+        }
         if (pass->asked || pass->kind > HYBRID_PASS_IDLE ||
             kind_due(s, index)) {
             blocks += 1 + (ROUNDS - 1 - pass->round) * entries -

@@ -20,25 +20,6 @@ HybridChange *hybrid_change(HybridTier *tier)
     return &stack_of(tier)->changes[tier->level];
 }
 
-static uint32_t ceiling_for(const HybridStore *store, uint64_t size)
-{
-    const HybridLog *log = &store->log;
-    uint64_t limit = MIN(size >> store->space.master_bits, HYBRID_MAX_MASTERS);
-    uint64_t map_size = log->ops->encoded_size(log->table);
-
-    if (hybrid_store_has_slots(store)) {
-        map_size = DIV_ROUND_UP(map_size, store->slots.nr_slots) *
-                   hybrid_blocks(size);
-    }
-    return limit - MIN(limit - 1, hybrid_log_longest(log, map_size));
-}
-
-bool hybrid_has_data_above_ceiling(const HybridStore *store)
-{
-    return store->space.used_above >
-           hybrid_log_masters_from(&store->log, store->space.ceiling);
-}
-
 static uint32_t new_limit(HybridTier *tier)
 {
     return MIN(hybrid_change(tier)->size >> tier->store.space.master_bits,
@@ -62,10 +43,7 @@ void hybrid_change_begin(HybridTier *tier, HybridChange change)
 
     *hybrid_change(tier) = change;
     if (hybrid_tier_in_use(tier)) {
-        hybrid_space_set_ceiling(&tier->store.space,
-                                 change.kind == HYBRID_CHANGE_SHRINK ?
-                                 ceiling_for(&tier->store, change.size) :
-                                 HYBRID_MAX_MASTERS);
+        hybrid_fit_ceiling(tier);
         hybrid_tier_set_removing(tier, empties);
         hybrid_tier_reconsider(tier);
     }
@@ -187,20 +165,21 @@ static bool resize_map(HybridTier *tier, uint64_t size)
 }
 
 int coroutine_fn
-hybrid_tier_co_set_size(HybridTier *tier, uint64_t size, Error **errp)
+hybrid_tier_co_set_size(HybridTier *tier, HybridChange change, Error **errp)
 {
     HybridStack *s = stack_of(tier);
     HybridStore *store = &tier->store;
-    uint64_t old = store->super.self.capacity;
+    uint64_t old = store->super.self.capacity, size = change.size;
     int ret;
 
     assert(size);
-    if (size > old && !resize_map(tier, size)) {
+    if (size >= old && !resize_map(tier, size)) {
         error_setg(errp, "There is not enough memory for a tier of that size");
         return -ENOMEM;
     }
     WITH_QEMU_LOCK_GUARD(&s->lock) {
         store->super.self.capacity = size;
+        store->super.self.floats = change.floats;
     }
     ret = hybrid_store_co_write_super(store);
     if (ret < 0) {
@@ -215,6 +194,7 @@ hybrid_tier_co_set_size(HybridTier *tier, uint64_t size, Error **errp)
     }
     WITH_QEMU_LOCK_GUARD(&s->lock) {
         hybrid_tier_link(tier)->capacity = size;
+        hybrid_tier_link(tier)->floats = change.floats;
         hybrid_space_set_limit(&store->space, size);
         hybrid_log_update_reserve(&store->log);
     }
@@ -235,7 +215,7 @@ static bool contents_fit(HybridTier *tier, uint64_t size, Error **errp)
     g_autofree char *needed = NULL;
 
     if (tier == hybrid_archive(s) && !hybrid_archive_is_empty(s) &&
-        store->space.used >= ceiling_for(store, size)) {
+        store->space.used >= hybrid_ceiling_at(store, size)) {
         needed = size_to_str(hybrid_master_offset(&store->space,
                                                   store->space.used +
                                                   store->space.reserve + 2));
@@ -249,7 +229,8 @@ static bool contents_fit(HybridTier *tier, uint64_t size, Error **errp)
     return !needed;
 }
 
-bool hybrid_begin_shrinking(HybridTier *tier, uint64_t size, Error **errp)
+bool hybrid_begin_shrinking(HybridTier *tier, uint64_t size, bool floats,
+                            Error **errp)
 {
     HybridStore *store = &tier->store;
     bool in_place = !hybrid_store_has_slots(store) ||
@@ -263,6 +244,7 @@ bool hybrid_begin_shrinking(HybridTier *tier, uint64_t size, Error **errp)
     hybrid_change_begin(tier, (HybridChange) {
         .kind = in_place ? HYBRID_CHANGE_SHRINK : HYBRID_CHANGE_AFRESH,
         .size = size,
+        .floats = floats,
     });
     return true;
 }

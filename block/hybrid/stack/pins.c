@@ -385,16 +385,18 @@ static bool add_manual_pins(HybridStack *s, HybridSpan span, Error **errp)
     uint64_t total = manual->blocks + span.count -
                      hybrid_rangemap_count(&manual->members, span.block,
                                            span.count);
+    uint64_t share;
 
     if (!s->pin_tier) {
         error_setg(errp, "Node '%s' has no fast tier to pin to",
                    s->bs->node_name);
         return false;
     }
-    if (total > pin_share(s)) {
+    share = hybrid_room_for_pins(s->pin_tier) * s->tuning.pin_share / 100;
+    if (total > share) {
         error_setg(errp, "Pins would take %" PRIu64 " bytes, but their share "
                    "of the tier is %" PRIu64 " bytes", hybrid_bytes(total),
-                   hybrid_bytes(pin_share(s)));
+                   hybrid_bytes(share));
         return false;
     }
     if (hybrid_set_spans(manual) >= HYBRID_MAX_SET_SPANS / 2) {

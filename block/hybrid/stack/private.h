@@ -179,6 +179,27 @@ typedef struct HybridEpochs {
     uint64_t log_from;      /* not 0: the journal's records end here */
 } HybridEpochs;
 
+/* See room.c */
+typedef struct HybridRoom {
+    /* Changed only while no job runs */
+    HybridMember *member;   /* NULL unless the fast tier is in a pool */
+    char *path;
+    HybridGauge *gauge;
+    QEMUTimer *timer;
+
+    bool exchange_is_due;
+    bool is_dozing;
+    bool has_run_dry;       /* its file system has been full */
+    int64_t reported_ms;
+    int64_t stock_not_before_ms;
+    uint64_t requests_seen;
+    HybridReport report;    /* the last */
+    uint64_t hit_bytes;
+    uint64_t missed_bytes;
+    uint64_t size;
+    uint64_t for_pins;
+} HybridRoom;
+
 struct HybridStack {
     /* Constant, or with locks of their own */
     BlockDriverState *bs;
@@ -226,6 +247,7 @@ struct HybridStack {
     HybridBuffer *buffer;
     HybridPins pins;
     HybridTurns turns;
+    HybridRoom room;
     HybridEpochs epochs;
 
     /* What there is to do */
@@ -539,10 +561,39 @@ int coroutine_fn GRAPH_RDLOCK hybrid_co_rescue_writer(HybridStack *s);
 int coroutine_fn GRAPH_RDLOCK
 hybrid_co_flush_writer(HybridTier *writer, uint64_t ticket);
 
+/* room.c */
+
+void hybrid_room_init(HybridStack *s);
+void hybrid_room_forget(HybridStack *s);
+
+/* A piece of a guest's request, which the fast tier holds or could hold. */
+void hybrid_room_note_read(HybridStack *s, HybridIo io, bool is_hit);
+void hybrid_room_note_write(HybridStack *s, HybridIo io);
+
+/* The capacity that pins could raise @tier to. */
+uint64_t hybrid_room_for_pins(HybridTier *tier);
+
+/* For whoever shrinks it once it has stopped. */
+void hybrid_room_note_pins(HybridTier *tier);
+
+/* Makes a tier smaller if its file system is full.  Without the mutex. */
+void coroutine_fn GRAPH_RDLOCK hybrid_co_restock(HybridTier *tier);
+
+/* ceiling.c */
+
+/* The master blocks of @size bytes that the log leaves to the rest. */
+uint32_t hybrid_ceiling_at(const HybridStore *store, uint64_t size);
+
+/* The bytes that a fast tier needs for @blocks of data. */
+uint64_t hybrid_size_for(const HybridStore *store, uint64_t blocks);
+
+/* After a change to what is asked of the tier, or to what it is granted. */
+void hybrid_fit_ceiling(HybridTier *tier);
+bool hybrid_has_data_above_ceiling(const HybridStore *store);
+
 /* emptying.c, compact.c and relocate.c */
 
 void hybrid_set_headroom(HybridStack *s);
-bool hybrid_has_data_above_ceiling(const HybridStore *store);
 
 /* Compacts a full home; true if that may have helped.  Hold no range lock. */
 bool coroutine_fn GRAPH_RDLOCK hybrid_co_squeeze_home(HybridStack *s);

@@ -62,9 +62,17 @@ static bool install_writes(HybridPut *put, bool wanted)
 
 static int coroutine_fn GRAPH_RDLOCK co_find_room(HybridPut *put)
 {
-    int ret = put->states ?
-              hybrid_tier_co_clear_room(put->tier, put->nr_writes) :
-              hybrid_tier_co_make_room(put->tier, put->nr_writes);
+    int ret;
+
+    hybrid_co_restock(put->tier);
+    WITH_QEMU_LOCK_GUARD(put->tier->store.lock) {
+        if (hybrid_tier_place(put)) {
+            return 0;
+        }
+    }
+    ret = put->states ? hybrid_tier_co_clear_room(put->tier, put->nr_writes) :
+                        hybrid_tier_co_make_room(put->tier, put->nr_writes);
+    hybrid_co_restock(put->tier);
 
     QEMU_LOCK_GUARD(put->tier->store.lock);
     return ret == 0 && !hybrid_tier_place(put) ? -ENOSPC : ret;

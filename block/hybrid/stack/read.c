@@ -132,12 +132,17 @@ static void GRAPH_RDLOCK count_guest_read(const ReadTask *t)
 
     if (t->source.tier) {
         hybrid_tier_count(t->source.tier, HYBRID_COUNT_HIT_BYTES, t->io.bytes);
+        hybrid_room_note_read(s, t->io, true);
     } else if (t->is_sealed) {
+        if (!hybrid_base_minds_heat(s->base, hybrid_io_span(t->io).block)) {
+            hybrid_room_note_read(s, t->io, false);
+        }
         /* It is counted once the base has said where the data came from. */
         return;
     } else if (!reads_as_zero(s, &t->source.run)) {
         s->demand.slow.requests++;
         s->demand.slow.reads++;
+        hybrid_room_note_read(s, t->io, false);
         return;
     }
     hybrid_pins_note_fast(s, t->io.bytes);

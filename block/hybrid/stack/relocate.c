@@ -78,8 +78,10 @@ static void give_up(HybridTier *tier, uint32_t index)
     HybridSlots *map = &tier->store.slots;
     const HybridSlot *slot = &map->slot[index];
 
-    if (slot->state == HYBRID_SLOT_DIRTY) {
-        hybrid_change(tier)->needs_write_back = true;
+    if (slot->state == HYBRID_SLOT_DIRTY || slot->kept) {
+        /* A change that was asked for is worth sending writes home for. */
+        hybrid_change(tier)->needs_write_back =
+            hybrid_change(tier)->kind == HYBRID_CHANGE_SHRINK;
     } else if (!hybrid_block_is_busy(stack_of(tier), slot->block)) {
         hybrid_tier_count(tier, HYBRID_COUNT_EVICTED_BLOCKS,
                           hybrid_slot_is_current(slot));
@@ -100,7 +102,9 @@ static GArray *plan_slot_copies(HybridTier *tier, uint32_t master)
         const HybridSlot *slot = &store->slots.slot[i];
         HybridCopy copy = { hybrid_bytes(i), 0, HYBRID_BLOCK_SIZE };
 
-        if (hybrid_slot_is_current(slot)) {
+        /* Moving it would cost its epoch the point; it is paid soon. */
+        if (hybrid_slot_is_current(slot) &&
+            !hybrid_slot_is_owed(&store->slots, slot)) {
             copy.to = hybrid_space_alloc_page(&store->space, 0);
         }
         if (copy.to) {
@@ -127,6 +131,7 @@ co_switch_slot(HybridTier *tier, HybridCopy copy, HybridSlot seen)
                    HYBRID_LOCK_WRITE);
     same = hybrid_tier_is_active(tier) &&
            hybrid_slot_is_current(&map->slot[from]) &&
+           !hybrid_slot_is_owed(map, &map->slot[from]) &&
            map->slot[from].block == seen.block &&
            map->slot[from].checksum == seen.checksum;
     if (same) {

@@ -27,6 +27,7 @@ HybridStack *hybrid_stack_new(BlockDriverState *bs, BdrvChild **tier_children,
     s->base = hybrid_base_new(bs, &tier_children[HYBRID_LEVEL_FAST], options);
     s->neighbours = hybrid_neighbours_new();
     hybrid_turns_init(s);
+    hybrid_room_init(s);
     hybrid_store_init(&s->home, &s->lock, &bs->file, NULL);
     for (unsigned level = 0; level < HYBRID_LEVELS; level++) {
         hybrid_tier_init(&s->tiers[level], level, &tier_children[level],
@@ -56,6 +57,7 @@ void hybrid_stack_free(HybridStack *s)
     }
     hybrid_store_destroy(&s->home);
     timer_free(s->turns.timer);
+    timer_free(s->room.timer);
     hybrid_neighbours_free(s->neighbours);
     hybrid_base_free(s->base);
     hybrid_buffer_free(s->buffer);
@@ -173,6 +175,9 @@ static void unload_tier(HybridStack *s, HybridTier *tier)
     if (tier == hybrid_archive(s)) {
         hybrid_archive_unload(s);
     }
+    if (tier->level == HYBRID_LEVEL_FAST) {
+        hybrid_room_forget(s);
+    }
     hybrid_tier_unload(tier);
 }
 
@@ -237,6 +242,7 @@ int coroutine_fn hybrid_co_commit_everything(HybridStack *s)
             QEMU_LOCK_GUARD(&s->lock);
             hybrid_log_set_section(&tier->store.log, HYBRID_HEAT,
                                    hybrid_policy_save(s->policy, tier->level));
+            hybrid_room_note_pins(tier);
         } else {
             QEMU_LOCK_GUARD(&s->lock);
             hybrid_archive_save(s);

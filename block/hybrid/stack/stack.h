@@ -162,6 +162,16 @@ void hybrid_let_point_count(HybridStack *s);
 /* Home's superblock is durable, with the writer needed if it is @writing. */
 void hybrid_links_renewed(HybridStack *s, bool writing);
 
+/*
+ * Makes the fast tier a member of the pool that it lies in, or else of that in
+ * @fast_dir if it is no local file.  No job is running.
+ */
+void coroutine_fn GRAPH_RDLOCK hybrid_co_join_pool(HybridStack *s,
+                                                   const char *fast_dir);
+
+/* After the last commit. */
+void coroutine_fn GRAPH_RDLOCK hybrid_co_leave_pool(HybridStack *s);
+
 /* Warming an empty tier up from the hottest blocks of the last writer */
 void hybrid_take_popular_set(HybridStack *s);
 void hybrid_leave_popular_set(HybridStack *s);
@@ -205,6 +215,7 @@ typedef struct HybridChange {
         HYBRID_CHANGE_AFRESH,   /* empty it, and format it at another size */
     } kind;
     bool delete_file;
+    bool floats;
     uint64_t size;
     uint64_t log_from;      /* not 0: the log must not start before this */
     bool needs_write_back;  /* dirty blocks are in the way, and cannot move */
@@ -214,7 +225,8 @@ HybridChange *hybrid_change(HybridTier *tier);
 
 /* Replaces what was asked of a tier before. */
 void hybrid_change_begin(HybridTier *tier, HybridChange change);
-bool hybrid_begin_shrinking(HybridTier *tier, uint64_t size, Error **errp);
+bool hybrid_begin_shrinking(HybridTier *tier, uint64_t size, bool floats,
+                            Error **errp);
 
 /* After a change of the write mode, and before the next three. */
 void hybrid_changes_poll(HybridStack *s);
@@ -222,9 +234,9 @@ bool hybrid_changes_are_awaited(HybridStack *s);
 bool hybrid_roles_are_ready(HybridStack *s);
 bool hybrid_change_is_ready(HybridTier *tier);
 
-/* The node is drained, and all that the tier holds lies below @size. */
+/* The node is drained, and all that the tier holds lies below the size. */
 int coroutine_fn GRAPH_RDLOCK
-hybrid_tier_co_set_size(HybridTier *tier, uint64_t size, Error **errp);
+hybrid_tier_co_set_size(HybridTier *tier, HybridChange change, Error **errp);
 int coroutine_fn GRAPH_RDLOCK
 hybrid_co_set_codec(HybridStack *s, uint8_t codec, Error **errp);
 

@@ -288,6 +288,7 @@ co_write_window(HybridStack *s, HybridIo io)
     hybrid_archive_note_use(s, req.span);
     if (s->has_fast_tier) {
         hybrid_check_base(s);
+        hybrid_room_note_write(s, io);
         route(s, &req);
     }
     whole = needs_whole_blocks(s, &req);

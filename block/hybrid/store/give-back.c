@@ -1,6 +1,6 @@
 /* SPDX-License-Identifier: GPL-2.0-or-later */
 /*
- * Giving a store's free master blocks back to the host
+ * Giving a store's free master blocks back to the host, and stocking them
  *
  * They stay free meanwhile, or the log might find its reserve gone.  Should one
  * be taken, the write to it waits at a gate until the host is done.
@@ -62,8 +62,10 @@ void coroutine_fn hybrid_store_co_give_back(HybridStore *store, bool all)
     int64_t length;
 
     WITH_QEMU_LOCK_GUARD(store->lock) {
+        hybrid_space_drop_stock(space, all);
         if (!all && hybrid_rangemap_is_empty(&space->kept) &&
-            hybrid_rangemap_get(&space->taken, space->end - 1)) {
+            (hybrid_rangemap_get(&space->taken, space->end - 1) ||
+             hybrid_rangemap_get(&space->stock, space->end - 1))) {
             return;
         }
     }
@@ -73,6 +75,9 @@ void coroutine_fn hybrid_store_co_give_back(HybridStore *store, bool all)
         return;
     }
     QEMU_LOCK_GUARD(&store->own->punch_lock);
+    if (space->is_stocked) {
+        hybrid_co_refresh_length(child->bs);
+    }
     co_shorten(store, all);
     length = bdrv_co_getlength(child->bs);
 
@@ -93,4 +98,61 @@ void coroutine_fn hybrid_store_co_give_back(HybridStore *store, bool all)
         }
     }
     set_gate(store, (HybridSpan) { 0 });
+}
+
+/* Called with the stores' mutex, which it drops meanwhile. */
+static int coroutine_fn GRAPH_RDLOCK
+co_allocate(HybridStore *store, HybridSpan masters)
+{
+    unsigned bits = store->space.master_bits;
+    int ret;
+
+    qemu_mutex_unlock(store->lock);
+    ret = hybrid_host_co_allocate(child_of(store)->bs, masters.block << bits,
+                                  masters.count << bits);
+    qemu_mutex_lock(store->lock);
+    return ret;
+}
+
+void coroutine_fn hybrid_store_co_begin_stocking(HybridStore *store)
+{
+    int64_t length = MAX(hybrid_store_co_length(store), 0);
+    HybridSpace *space = &store->space;
+    HybridSpan used = { 0 };
+
+    QEMU_LOCK_GUARD(&store->own->punch_lock);
+    QEMU_LOCK_GUARD(store->lock);
+    hybrid_space_begin_stocking(space, MIN(length >> space->master_bits,
+                                           space->limit));
+    space->takes_data = store->slots.end;
+    hybrid_log_update_reserve(&store->log);
+
+    /* Those in use may have holes, which data is going to fill. */
+    while (hybrid_rangemap_next_span(&space->taken, &used)) {
+        HybridSpan part = used;
+
+        part.count = MIN(used.count,
+                         space->quota - MIN(used.block, space->quota));
+        if (!part.count || co_allocate(store, part) < 0) {
+            break;
+        }
+    }
+}
+
+int coroutine_fn hybrid_store_co_restock(HybridStore *store)
+{
+    uint64_t most = UINT64_MAX;
+    HybridSpan masters;
+
+    QEMU_LOCK_GUARD(&store->own->punch_lock);
+    QEMU_LOCK_GUARD(store->lock);
+    while (most && hybrid_space_next_to_stock(&store->space, &masters)) {
+        masters.count = MIN(masters.count, most);
+        if (co_allocate(store, masters) == 0) {
+            hybrid_space_add_stock(&store->space, masters);
+        } else {
+            most = masters.count / 2;
+        }
+    }
+    return most ? 0 : -ENOSPC;
 }

@@ -15,6 +15,9 @@
 
 #define MAX_MISSING_TAIL (64ull << 30)
 
+/* A floating tier has to work well at this part of its capacity. */
+#define USUAL_FLOATING_PART 16
+
 /* A sealed image keeps the pages of its hash tree there too. */
 #define CACHED_CHUNKS   64
 #define CACHED_PIECES   128
@@ -81,7 +84,8 @@ void hybrid_super_init(HybridSuper *super, const uint8_t *image_id,
         super->role = HYBRID_ROLE_TIER;
         super->self = *link;
         if (link->level < HYBRID_FAST_LEVELS) {
-            super->master_bits = hybrid_tier_master_bits(link->capacity);
+            super->master_bits = hybrid_tier_master_bits(
+                link->capacity / (link->floats ? USUAL_FLOATING_PART : 1));
         }
     }
     super->log_master = MAX(1, HYBRID_SUPER_AREA >> super->master_bits);
@@ -203,10 +207,10 @@ int hybrid_peek_super(const char *path, HybridSuper *super, Error **errp)
     return 0;
 }
 
-static int64_t coroutine_fn GRAPH_RDLOCK co_refresh_length(BlockDriverState *bs)
+int64_t coroutine_fn hybrid_co_refresh_length(BlockDriverState *bs)
 {
-    int64_t ret = bdrv_primary_bs(bs) ? co_refresh_length(bdrv_primary_bs(bs)) :
-                                        0;
+    int64_t ret = bdrv_primary_bs(bs) ?
+                  hybrid_co_refresh_length(bdrv_primary_bs(bs)) : 0;
 
     if (ret >= 0) {
         ret = bdrv_co_refresh_total_sectors(bs, bs->total_sectors);
@@ -220,7 +224,7 @@ int64_t coroutine_fn hybrid_store_co_length(HybridStore *store)
 
     /* QEMU remembers each node's length, and reads zeroes beyond it. */
     if (bs->force_share || bs->open_flags & BDRV_O_INACTIVE) {
-        return co_refresh_length(bs);
+        return hybrid_co_refresh_length(bs);
     }
     return bdrv_co_getlength(bs);
 }
@@ -307,6 +311,9 @@ static const char *claim_map(HybridStore *store, HybridReplay *replay,
     hybrid_slots_end_replay(&store->slots);
     if (hybrid_bytes(store->slots.end) > length + MAX_MISSING_TAIL) {
         return "slots lie far beyond the end of the file";
+    }
+    if (store->super.self.floats) {
+        hybrid_slots_set_reach(&store->slots, store->slots.end);
     }
     if (replay->salvage) {
         store->own->damage.lost_records = replay->damaged;

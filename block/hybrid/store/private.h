@@ -57,6 +57,10 @@ static inline HybridResume *resume_of(const HybridStore *store)
 int coroutine_fn GRAPH_RDLOCK
 hybrid_store_co_write(HybridStore *store, HybridIo io, BlkdebugEvent event);
 
+/* As the host has it, and not as QEMU remembers it. */
+int64_t coroutine_fn GRAPH_RDLOCK
+hybrid_co_refresh_length(BlockDriverState *bs);
+
 /* Looks for another writer, if that is long ago. */
 int coroutine_fn GRAPH_RDLOCK hybrid_store_co_check_lease(HybridStore *store);
 void coroutine_fn hybrid_store_co_pass_gate(HybridStore *store, HybridIo io);

@@ -57,6 +57,22 @@ static bool is_resume_file(int fd)
             !memcmp(magic, MAGIC, sizeof(magic)));
 }
 
+bool hybrid_resume_is_for(const char *path, const HybridSuper *tier)
+{
+    int fd = qemu_open(path, O_RDWR | O_NOFOLLOW | O_NONBLOCK, NULL);
+    size_t size = offsetof(Contents, base);
+    g_autofree Contents *c = g_new(Contents, 1);
+    struct stat home;
+    bool is_read = fd >= 0 && is_resume_file(fd) &&
+                   pread(fd, c, size, 0) == size;
+
+    if (fd >= 0) {
+        qemu_close(fd);
+    }
+    return is_read && !memcmp(c->image_id, tier->image_id, HYBRID_ID_SIZE) &&
+           stat(tier->home_path, &home) == 0 && home.st_ino == c->inode;
+}
+
 static Contents *map_file(int fd, const char *path, Error **errp)
 {
     void *contents;

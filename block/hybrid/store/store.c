@@ -205,7 +205,7 @@ static void finish_commit(HybridStore *store)
     for (unsigned i = 0; i < freed->len; i++) {
         HybridPlace place = g_array_index(freed, HybridPlace, i);
 
-        if (place.punch) {
+        if (place.punch && !store->space.is_stocked) {
             g_array_append_val(store->own->to_punch, place);
         } else if (place.bytes == hybrid_master_size(&store->space)) {
             hybrid_space_free_master(&store->space, place.offset / place.bytes);

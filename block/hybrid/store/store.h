@@ -236,6 +236,16 @@ int coroutine_fn GRAPH_RDLOCK hybrid_store_co_reclaim(HybridStore *store);
 void coroutine_fn GRAPH_RDLOCK
 hybrid_store_co_give_back(HybridStore *store, bool all);
 
+/*
+ * From now on, takes only room that the host has set aside; see hybrid/space.h.
+ * The ceiling must have been set.
+ */
+void coroutine_fn GRAPH_RDLOCK
+hybrid_store_co_begin_stocking(HybridStore *store);
+
+/* Tops the stock up.  After -ENOSPC, it has what there was. */
+int coroutine_fn GRAPH_RDLOCK hybrid_store_co_restock(HybridStore *store);
+
 /* Other writers, which -EBUSY stands for; see fence.c */
 
 int coroutine_fn GRAPH_RDLOCK hybrid_store_co_fence(HybridStore *store);
@@ -247,6 +257,9 @@ int coroutine_fn GRAPH_RDLOCK hybrid_store_co_take_over(HybridStore *store);
 
 HybridResume *hybrid_resume_open(const char *path, bool required, Error **errp);
 void hybrid_resume_close(HybridResume *resume);
+
+/* Whether the file at @path was last kept for the image that has @tier. */
+bool hybrid_resume_is_for(const char *path, const HybridSuper *tier);
 
 /*
  * Before home is loaded: forgets notes that are not for the image as it is, or

@@ -9,6 +9,7 @@
 /* Evictions, and fruitless searches, between two chances for other requests */
 #define EVICTION_BATCH  256
 #define MAX_SEARCHES    8
+#define MAX_BATCHES     256
 
 QEMU_BUILD_BUG_ON(EVICTION_BATCH > HYBRID_EXTENT_BLOCKS);
 
@@ -32,16 +33,30 @@ bool hybrid_tier_is_short_of_room(const HybridTier *tier)
             slack(tier) || needs_commit(tier));
 }
 
+static uint64_t slots_held(const HybridTier *tier)
+{
+    uint64_t held = 0;
+
+    for (unsigned state = 0; state < HYBRID_SLOT_STATES; state++) {
+        held += tier->store.slots.count[state];
+    }
+    return held;
+}
+
 /* Free slots, and those that a commit will free. */
 static uint64_t room_in_sight(const HybridTier *tier)
 {
-    const HybridSlots *map = &tier->store.slots;
-    uint64_t held = 0, capacity = hybrid_tier_capacity(tier);
+    uint64_t capacity = hybrid_tier_capacity(tier);
 
-    for (unsigned state = 0; state < HYBRID_SLOT_STATES; state++) {
-        held += map->count[state];
-    }
-    return capacity - MIN(held, capacity);
+    return capacity - MIN(slots_held(tier), capacity);
+}
+
+bool hybrid_tier_is_overfull(const HybridTier *tier)
+{
+    uint64_t capacity = hybrid_tier_capacity(tier);
+
+    return !tier->own->out_of_room && slots_held(tier) > capacity &&
+           hybrid_tier_dirty(tier) < capacity;
 }
 
 void hybrid_tier_evict(HybridTier *tier, uint32_t slot)
@@ -116,7 +131,8 @@ int coroutine_fn hybrid_tier_co_make_room(HybridTier *tier, uint64_t wanted)
 {
     bool more = true;
 
-    while (more) {
+    /* A tier that has just shrunk may have too much to evict to wait for. */
+    for (unsigned batch = 0; more && batch < MAX_BATCHES; batch++) {
         more = hybrid_tier_evict_some(tier, wanted, NULL);
     }
     return hybrid_tier_co_free_evicted(tier, true);

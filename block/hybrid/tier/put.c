@@ -99,7 +99,8 @@ bool hybrid_tier_place(HybridPut *put)
     unsigned wanted = put->nr_writes, got = 0;
     uint32_t slot = 0;
 
-    if (hybrid_space_free_blocks(space) < wanted) {
+    space->takes_data = true;
+    if (hybrid_space_stocked_blocks(space) < wanted) {
         return false;
     }
     for (unsigned i = 0; wanted; i++) {
@@ -114,7 +115,8 @@ bool hybrid_tier_place(HybridPut *put)
             wanted--;
         }
     }
-    put->leaves_little_room = hybrid_tier_is_short_of_room(put->tier);
+    put->leaves_little_room = hybrid_tier_is_short_of_room(put->tier) ||
+                              hybrid_space_is_low_on_stock(space);
     return true;
 }
 

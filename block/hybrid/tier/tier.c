@@ -52,6 +52,7 @@ void hybrid_tier_activate(HybridTier *tier)
     tier->own->state = HYBRID_TIER_STATE_ACTIVE;
     hybrid_tier_set_reason(tier, NULL);
     hybrid_tier_link(tier)->capacity = store->super.self.capacity;
+    hybrid_tier_link(tier)->floats = store->super.self.floats;
     if (tier->level < HYBRID_FAST_LEVELS) {
         hybrid_policy_set_tier(tier->own->policy, tier->level, &store->slots);
         hybrid_policy_restore(tier->own->policy, tier->level,
@@ -101,6 +102,8 @@ static void describe_contents(HybridTier *tier, HybridTierStatus *status)
         status->used_bytes = tier->store.space.used_bytes;
         return;
     }
+    status->has_granted_bytes = tier->store.space.is_stocked;
+    status->granted_bytes = hybrid_tier_size(tier);
     status->dirty_bytes = hybrid_bytes(count[HYBRID_SLOT_DIRTY]);
     status->base_bytes = hybrid_bytes(count[HYBRID_SLOT_BASE]);
     status->version_bytes = hybrid_bytes(count[HYBRID_SLOT_OLD]);
@@ -120,6 +123,8 @@ HybridTierStatus *hybrid_tier_describe(HybridTier *tier)
         .reason = g_strdup(tier->own->reason),
         .file = *link->path ? g_strdup(link->path) : NULL,
         .size = link->capacity,
+        .has_floating = link->floats,
+        .floating = link->floats,
         .hit_bytes = counts[HYBRID_COUNT_HIT_BYTES],
         .spared_bytes = hybrid_bytes(counts[HYBRID_COUNT_SPARED_BLOCKS]),
         .promoted_bytes = hybrid_bytes(counts[HYBRID_COUNT_PROMOTED_BLOCKS]),

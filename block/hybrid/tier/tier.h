@@ -162,7 +162,25 @@ static inline uint64_t hybrid_tier_capacity(const HybridTier *tier)
     return hybrid_policy_capacity(&tier->store.slots);
 }
 
+/* The bytes that it may take at present. */
+static inline uint64_t hybrid_tier_size(const HybridTier *tier)
+{
+    const HybridSpace *space = &tier->store.space;
+
+    return space->is_stocked && space->quota < space->limit ?
+           hybrid_master_offset(space, space->quota) :
+           tier->store.super.self.capacity;
+}
+
+static inline bool hybrid_tier_floats(const HybridTier *tier)
+{
+    return tier->store.super.self.floats;
+}
+
 bool hybrid_tier_is_short_of_room(const HybridTier *tier);
+
+/* It has shrunk, and evicting may help. */
+bool hybrid_tier_is_overfull(const HybridTier *tier);
 
 /* Something has happened that may make slots evictable again. */
 void hybrid_tier_reconsider(HybridTier *tier);
@@ -196,5 +214,11 @@ void hybrid_tier_supersede(HybridTier *tier, HybridSpan span,
 
 /* Removes every slot whose state is in the mask @states. */
 void hybrid_tier_drop(HybridTier *tier, unsigned states);
+
+/*
+ * Keeps others from shrinking the stopped tier at @path, until the descriptor
+ * is closed; returns -1 if it cannot.  Waits briefly for one who is at it.
+ */
+int hybrid_tier_hold(const char *path);
 
 #endif

@@ -74,6 +74,17 @@ def resize_tier(rig, rng):
                  'the tier has its new size')
 
 
+@step(2, hybrid_only=True, light=True)
+def float_tier(rig, rng):
+    """The folder becomes a pool, whose budget jumps."""
+    folder = Path(active_tier(rig, rng, ['fast']).get('file', '')).parent
+    need(folder == rig.host.images)
+    (folder / '.qemu-hybrid-fast').touch()
+    (folder / '.qemu-hybrid-budget').write_text(
+        str(rng.choice([1, 12 * MiB, 64 * MiB])))
+    order(rig, rng, 'hybrid-tier-resize', {'tier': 'fast'})
+
+
 @step(1, hybrid_only=True)
 def move_tier(rig, rng):
     tier = active_tier(rig, rng)

@@ -7,7 +7,6 @@
 #include "qemu/cutils.h"
 #include "qemu/error-report.h"
 #include "qemu/option.h"
-#include "qemu/units.h"
 #include "commands/commands.h"
 #include "shared/base.h"
 #include "shared/fileset.h"
@@ -19,18 +18,9 @@ typedef struct Clone {
     char *tier;
     uint64_t size;
     uint64_t tier_size;
+    bool floats;
     bool epochs;
 } Clone;
-
-/* An eighth of the disk, within reason, and a quarter of what is free. */
-static uint64_t sensible_tier_size(const Clone *c)
-{
-    uint64_t size = MAX(c->size / 8, 256 * MiB);
-
-    size = MIN(size, 8 * GiB);
-    size = MIN(size, tool_free_room(c->tier) / 4);
-    return MAX(ROUND_DOWN(size, MiB), HYBRID_MIN_TIER_SIZE);
-}
 
 /* Beside its base, an overlay names it so that the two can move together. */
 static char *name_backing(const char *base, const char *overlay, Error **errp)
@@ -135,9 +125,7 @@ static ToolStatus plan(Clone *c, const ToolArgs *args, Error **errp)
         g_autofree char *tier = tool_new_tier_name(c->path, HYBRID_LEVEL_FAST);
 
         c->tier = g_build_filename(c->fast_dir, tier, NULL);
-        if (!tool_option(args, "fast-size")) {
-            c->tier_size = sensible_tier_size(c);
-        }
+        c->floats = !tool_option(args, "fast-size");
     }
     return TOOL_OK;
 }
@@ -160,6 +148,8 @@ static bool create(const Clone *c, Error **errp)
     qemu_opt_set_bool(opts, "epochs", c->epochs, &error_abort);
     if (c->tier) {
         qemu_opt_set(opts, "fast_file", c->tier, &error_abort);
+    }
+    if (c->tier && !c->floats) {
         qemu_opt_set_number(opts, "fast_size", c->tier_size, &error_abort);
     }
     ret = bdrv_create(driver, c->path, opts, errp);
@@ -170,10 +160,24 @@ static bool create(const Clone *c, Error **errp)
     return ret == 0;
 }
 
+/* The driver has chosen the most that a floating tier may take. */
+static uint64_t recorded_tier_size(const Clone *c)
+{
+    g_autofree HybridSuper *super = g_new(HybridSuper, 1);
+    int fd = c->floats ? qemu_open(c->path, O_RDONLY, NULL) : -1;
+    bool is_read = fd >= 0 && !tool_read_super(fd, super);
+
+    if (fd >= 0) {
+        qemu_close(fd);
+    }
+    return is_read ? super->tiers[HYBRID_LEVEL_FAST].capacity : c->tier_size;
+}
+
 static void report(const Clone *c)
 {
     g_autoptr(QDict) result = qdict_new();
-    g_autofree char *tier_size = size_to_str(c->tier_size);
+    uint64_t size = recorded_tier_size(c);
+    g_autofree char *tier_size = size_to_str(size);
 
     qdict_put_str(result, "image", c->path);
     qdict_put_str(result, "backing-file", c->backing);
@@ -182,7 +186,8 @@ static void report(const Clone *c)
     tool_say("Cloned %s\n", c->path);
     if (c->tier) {
         qdict_put_str(result, "fast-file", c->tier);
-        qdict_put_int(result, "fast-size", c->tier_size);
+        qdict_put_int(result, "fast-size", size);
+        qdict_put_bool(result, "floating", c->floats);
         tool_say("  fast tier: %s, of up to %s\n", c->tier, tier_size);
     }
     tool_emit(result);
@@ -220,7 +225,7 @@ const ToolCommand tool_clone_command = {
         "qemu-hybrid clone /nfs/base.hyb vm2.hyb --fast-dir /ssd --size 40G",
     .options = (const ToolOption[]) {
         { "fast-dir", "DIR", "the SSD's folder, in place of the base's" },
-        { "fast-size", "SIZE", "of the tier (default: an eighth of the disk)" },
+        { "fast-size", "SIZE", "of the tier (default: the pool sizes it)" },
         { "no-tier", NULL, "make no tier, as for an IMAGE that is on an SSD" },
         { "no-epochs", NULL, "keep no recovery point in IMAGE" },
         { "size", "SIZE", "of the guest's disk; +SIZE adds to the base's" },

@@ -15,6 +15,7 @@
     X(verify)               \
     X(profile)              \
     X(warm)                 \
+    X(pool)                 \
     X(gc)                   \
     X(copy)                 \
     X(remove)               \

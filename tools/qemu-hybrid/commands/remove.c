@@ -20,6 +20,24 @@ typedef struct Removal {
     QList *kept;
 } Removal;
 
+/* It is only advice, and goes with the last tier that it could be about. */
+static void tidy_roll_beside(const char *path)
+{
+    g_autofree char *folder = g_path_get_dirname(path);
+    g_autofree char *roll = g_build_filename(folder, HYBRID_ROLL_NAME, NULL);
+    g_autoptr(GDir) dir = g_dir_open(folder, 0, NULL);
+    const char *name;
+
+    while (dir && (name = g_dir_read_name(dir))) {
+        g_autofree char *other = g_build_filename(folder, name, NULL);
+
+        if (*name != '.' && !g_file_test(other, G_FILE_TEST_IS_DIR)) {
+            return;
+        }
+    }
+    unlink(roll);
+}
+
 static bool delete_file(Removal *r, const char *path, Error **errp)
 {
     g_autofree char *printable = tool_printable(path);
@@ -27,6 +45,9 @@ static bool delete_file(Removal *r, const char *path, Error **errp)
     if (!r->dry_run && unlink(path) < 0) {
         error_setg_errno(errp, errno, "Could not delete '%s'", printable);
         return false;
+    }
+    if (!r->dry_run) {
+        tidy_roll_beside(path);
     }
     tool_say("%s %s\n", r->dry_run ? "Would remove" : "Removed", printable);
     qlist_append_str(r->removed, path);

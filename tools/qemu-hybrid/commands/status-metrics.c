@@ -16,20 +16,6 @@ typedef struct Metrics {
     char *labels;
 } Metrics;
 
-static char *escape_label(const char *text)
-{
-    g_autofree char *valid = g_utf8_make_valid(text, -1);
-    GString *out = g_string_new(NULL);
-
-    for (const char *p = valid; *p; p++) {
-        if (*p == '\\' || *p == '"' || *p == '\n') {
-            g_string_append_c(out, '\\');
-        }
-        g_string_append_c(out, *p == '\n' ? 'n' : *p);
-    }
-    return g_string_free(out, false);
-}
-
 static void put(Metrics *m, const char *name, const char *tier, uint64_t value,
                 const char *help)
 {
@@ -179,7 +165,7 @@ static void put_status(Metrics *m, const HybridStatus *s)
 
 static void put_sample(Metrics *m, const ToolSample *sample, GHashTable *seen)
 {
-    g_autofree char *image = escape_label(sample->name);
+    g_autofree char *image = tool_escape_label(sample->name);
 
     /* One series twice would void the whole file. */
     m->sample = sample;

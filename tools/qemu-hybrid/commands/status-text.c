@@ -44,10 +44,11 @@ static void add_tier_row(GString *out, const ToolSample *sample,
 {
     bool is_archive = tier->name == HYBRID_TIER_NAME_ARCHIVE;
     uint64_t read = is_archive ? 0 : sample->status->guest->read_bytes;
+    uint64_t size = tier->floating && tier->has_granted_bytes ?
+                    tier->granted_bytes : tier->size;
 
     g_string_append_printf(out, TIER_ROW, HybridTierName_str(tier->name),
-                           tier->size > HYBRID_MAX_SIZE ? "-" :
-                                                          SIZE_TEXT(tier->size),
+                           size > HYBRID_MAX_SIZE ? "-" : SIZE_TEXT(size),
                            SIZE_TEXT(tier->used_bytes),
                            SIZE_TEXT(tier->dirty_bytes),
                            SIZE_TEXT(tier->pinned_bytes),

@@ -14,6 +14,7 @@ typedef struct Change {
     ToolImage image;
     HybridTierName tier;
     char *file;
+    bool floats;
     bool has_size;
     uint64_t size;
 } Change;
@@ -46,11 +47,20 @@ static bool add(Change *c, Error **errp)
     QDict *arguments = arguments_for(c);
     g_autoptr(HybridStatus) status = NULL;
 
+    if (c->floats) {
+        qdict_put_bool(arguments, "floating", true);
+    }
     qdict_put_bool(arguments, "force", tool_option(c->args, "force"));
     if (tool_image_do(&c->image, TOOL_QMP(hybrid_tier_add), arguments, errp)) {
         status = tool_image_wait(&c->image, "Fetching pins", NULL, NULL, errp);
     }
     return status;
+}
+
+static bool has_new_size(const Change *c, const HybridTierStatus *tier)
+{
+    return !c->floats ? c->has_size && tier->size == c->size :
+           tier->floating && tier->state != HYBRID_TIER_STATE_REMOVING;
 }
 
 static uint64_t left_to_change(const HybridStatus *status, void *opaque)
@@ -59,8 +69,7 @@ static uint64_t left_to_change(const HybridStatus *status, void *opaque)
     const HybridTierStatus *tier = tool_find_tier(status, c->tier);
 
     /* With nothing pending, someone else has called the change off. */
-    return !tier || (c->has_size && tier->size == c->size) ? 0 :
-           status->pending_bytes;
+    return !tier || has_new_size(c, tier) ? 0 : status->pending_bytes;
 }
 
 /* A running image would otherwise finish what the user has just refused. */
@@ -94,7 +103,7 @@ static bool await_change(Change *c, const char *label, Error **errp)
         call_off(c);
     }
     if (tier && !(c->image.running && c->image.no_wait) &&
-        !(c->has_size && tier->size == c->size)) {
+        !has_new_size(c, tier)) {
         error_setg(errp, "The change was called off before it was done");
         return false;
     }
@@ -158,6 +167,8 @@ static const Action *parse(Change *c, Error **errp)
     }
     c->tier = tier;
     c->has_size = action->size_at && action->size_at < count;
+    c->floats = c->has_size && !strcmp(operands[action->size_at], "auto");
+    c->has_size &= !c->floats;
     size = c->has_size ? operands[action->size_at] : "0";
     if (!tool_parse_size(size + (*size == '-'), &c->size, errp)) {
         return NULL;
@@ -215,8 +226,9 @@ static bool report(Change *c, Error **errp)
         tool_say("The %s tier is being emptied\n", name);
     } else {
         file = tool_printable(tier->file ? tier->file : "a node");
-        tool_say("The %s tier is %s, of up to %s\n", name, file,
-                 SIZE_TEXT(tier->size));
+        tool_say("The %s tier is %s, of up to %s%s\n", name, file,
+                 SIZE_TEXT(tier->size),
+                 tier->floating ? ", as its pool grants" : "");
     }
     json = tool_status_to_json(status);
     tool_emit(json);
@@ -262,7 +274,8 @@ const ToolCommand tool_tier_command = {
         "\n"
         "A block device, an archive and a replacement need no SIZE.  +SIZE and\n"
         "-SIZE count from the present size.  Ctrl-C calls off a removal or a\n"
-        "shrinking that is not yet done.",
+        "shrinking that is not yet done.  With the SIZE auto, a fast tier in\n"
+        "a fast folder gets its size from the pool.",
     .examples =
         "qemu-hybrid tier add /hdd/vm1.hyb fast /ssd/vm1.fast 2G\n"
         "qemu-hybrid tier resize /hdd/vm1.hyb fast +2G\n"

@@ -100,6 +100,9 @@ char *tool_time_text(uint64_t time_ms);
 /* Valid UTF-8 without control characters, as images may hold any bytes. */
 char *tool_printable(const char *text);
 
+/* As the value of a label in Prometheus's text format */
+char *tool_escape_label(const char *text);
+
 /* Replaces the file in one step.  "-" is the standard output. */
 bool tool_write_file(const char *path, const GString *text, Error **errp);
 

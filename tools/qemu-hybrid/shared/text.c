@@ -95,3 +95,17 @@ bool tool_write_file(const char *path, const GString *text, Error **errp)
     }
     return !error;
 }
+
+char *tool_escape_label(const char *text)
+{
+    g_autofree char *valid = g_utf8_make_valid(text, -1);
+    GString *out = g_string_new(NULL);
+
+    for (const char *p = valid; *p; p++) {
+        if (*p == '\\' || *p == '"' || *p == '\n') {
+            g_string_append_c(out, '\\');
+        }
+        g_string_append_c(out, *p == '\n' ? 'n' : *p);
+    }
+    return g_string_free(out, false);
+}

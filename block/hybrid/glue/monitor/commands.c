@@ -117,7 +117,8 @@ void qmp_hybrid_writeback(const char *node_name, Error **errp)
 }
 
 void qmp_hybrid_tier_add(const char *filename, BlockdevRef *node, bool has_size,
-                         uint64_t size, const char *node_name,
+                         uint64_t size, bool has_floating, bool floating,
+                         const char *node_name,
                          HybridTierName tier, bool has_force, bool force,
                          Error **errp)
 {
@@ -128,6 +129,8 @@ void qmp_hybrid_tier_add(const char *filename, BlockdevRef *node, bool has_size,
         .node = node,
         .has_size = has_size,
         .size = size,
+        .has_floating = has_floating,
+        .floating = floating,
     };
 
     if (bs) {
@@ -147,12 +150,13 @@ void qmp_hybrid_tier_remove(const char *node_name, HybridTierName tier,
 }
 
 void qmp_hybrid_tier_resize(const char *node_name, HybridTierName tier,
-                            uint64_t size, Error **errp)
+                            bool has_size, uint64_t size, Error **errp)
 {
     BlockDriverState *bs = find_node(node_name, errp);
 
     if (bs) {
-        hybrid_control(bs)->tier_resize(bs, tier, size, errp);
+        hybrid_control(bs)->tier_resize(bs, tier, has_size ? &size : NULL,
+                                        errp);
     }
 }
 

@@ -345,11 +345,20 @@ uint64_t hybrid_log_longest(const HybridLog *log, uint64_t map_size)
 
 void hybrid_log_update_reserve(HybridLog *log)
 {
+    HybridSpace *space = log->space;
     uint64_t longest = hybrid_log_longest(log,
                                           log->ops->encoded_size(log->table));
+    uint64_t reserve = longest - MIN(longest, log->masters->len);
 
-    log->space->reserve = MIN(longest - MIN(longest, log->masters->len),
-                              HYBRID_MAX_MASTERS);
+    if (space->is_stocked) {
+        /* A map that has shrunk leaves a long log, and needs a savepoint. */
+        if (log->masters->len >= longest) {
+            reserve = (2 * savepoint_size(log) >> space->master_bits) + 2;
+        }
+        space->log_below = log->masters->len -
+                           hybrid_log_masters_from(log, space->ceiling);
+    }
+    space->reserve = MIN(reserve, HYBRID_MAX_MASTERS);
 }
 
 void hybrid_log_seal(HybridLog *log)

@@ -74,6 +74,7 @@ void hybrid_entry_encode(const HybridEntry *entry, uint8_t *out)
     hybrid_put(&pos, entry->kind, 1);
     hybrid_put(&pos, entry->is_stopped, 1);
     hybrid_put(&pos, report->is_busy, 1);
+    hybrid_put(&pos, entry->was_in_use, 1);
     hybrid_put_bytes(&pos, entry->name, HYBRID_NAME_SIZE);
     hybrid_put(&pos, entry->key, 8);
     hybrid_put(&pos, entry->written_ms, 8);
@@ -115,6 +116,7 @@ bool hybrid_entry_decode(HybridEntry *entry, const uint8_t *data)
     entry->kind = hybrid_get(&r, 1);
     entry->is_stopped = hybrid_get(&r, 1);
     report->is_busy = hybrid_get(&r, 1);
+    entry->was_in_use = hybrid_get(&r, 1);
     hybrid_get_bytes(&r, entry->name, HYBRID_NAME_SIZE);
     if (!is_whole || !entry->kind || entry->kind >= HYBRID_MEMBER_KINDS ||
         !is_plain_name(entry->name)) {

@@ -10,6 +10,10 @@
 #define PACKED      HYBRID_PAGE_ORDERS
 #define MAP_WORDS   ((1 << HYBRID_PAGE_ORDERS) / 64)
 
+/* Bytes of stock for data */
+#define MIN_STOCK   (2u << 20)
+#define MAX_STOCK   (64u << 20)
+
 typedef struct SharedMaster {
     GList link;             /* in with_room, if open and not full */
     uint32_t index;
@@ -59,13 +63,9 @@ void hybrid_space_destroy(HybridSpace *space)
     hybrid_rangemap_clear(&space->taken);
     hybrid_rangemap_clear(&space->closed);
     hybrid_rangemap_clear(&space->kept);
+    hybrid_rangemap_clear(&space->stock);
     g_clear_pointer(&space->shared, g_hash_table_unref);
     g_clear_pointer(&space->retired, g_array_unref);
-}
-
-void hybrid_space_set_limit(HybridSpace *space, uint64_t max_bytes)
-{
-    space->limit = MIN(max_bytes >> space->master_bits, HYBRID_MAX_MASTERS);
 }
 
 uint32_t hybrid_space_spare_masters(const HybridSpace *space)
@@ -77,6 +77,38 @@ uint32_t hybrid_space_spare_masters(const HybridSpace *space)
                space->ceiling - (space->used - space->used_above));
 }
 
+static void set_stocked(HybridSpace *space, uint32_t index, bool stocked)
+{
+    int change = stocked - (int)hybrid_rangemap_get(&space->stock, index);
+
+    if (change) {
+        hybrid_rangemap_set(&space->stock, index, 1, stocked);
+        hybrid_rangemap_set(&space->kept, index, 1, !stocked);
+        space->in_stock += change;
+        space->stock_above += index >= space->ceiling ? change : 0;
+        space->end = MAX(space->end, index + 1);
+    }
+}
+
+void hybrid_space_set_limit(HybridSpace *space, uint64_t max_bytes)
+{
+    space->limit = MIN(max_bytes >> space->master_bits, HYBRID_MAX_MASTERS);
+    for (uint32_t i = space->limit; space->in_stock && i < space->end; i++) {
+        set_stocked(space, i, false);
+    }
+}
+
+/* Of the spare master blocks, those that data can have at once */
+static uint32_t ready_masters(const HybridSpace *space)
+{
+    uint32_t spare = hybrid_space_spare_masters(space);
+
+    return !space->is_stocked ? spare :
+           MIN(spare, space->in_stock -
+                      MIN(MAX(space->reserve, space->stock_above),
+                          space->in_stock));
+}
+
 static bool take_master(HybridSpace *space, uint64_t index)
 {
     if (index >= space->limit || hybrid_rangemap_get(&space->taken, index)) {
@@ -86,6 +118,7 @@ static bool take_master(HybridSpace *space, uint64_t index)
     space->used++;
     space->used_above += index >= space->ceiling;
     space->end = MAX(space->end, index + 1);
+    set_stocked(space, index, false);
     hybrid_rangemap_set(&space->kept, index, 1, 0);
     return true;
 }
@@ -94,6 +127,9 @@ uint32_t hybrid_space_first_free(const HybridSpace *space)
 {
     uint64_t first_free = space->limit;
 
+    if (space->in_stock) {
+        return hybrid_rangemap_next(&space->stock, 0, space->limit);
+    }
     hybrid_rangemap_run(&space->taken, 0, &first_free);
     return first_free;
 }
@@ -108,7 +144,7 @@ static uint32_t take_first_master(HybridSpace *space)
 
 static uint32_t take_spare_master(HybridSpace *space)
 {
-    return hybrid_space_spare_masters(space) ? take_first_master(space) : 0;
+    return ready_masters(space) ? take_first_master(space) : 0;
 }
 
 static void free_master(HybridSpace *space, uint32_t index)
@@ -121,6 +157,7 @@ static void free_master(HybridSpace *space, uint32_t index)
     }
     space->used--;
     space->used_above -= index >= space->ceiling;
+    set_stocked(space, index, space->is_stocked);
 }
 
 static uint64_t use_whole(HybridSpace *space, uint32_t index)
@@ -242,9 +279,15 @@ uint64_t hybrid_space_alloc_run(HybridSpace *space, unsigned *count)
     return alloc_pages(space, m, count);
 }
 
+/* Where room is set aside for the log, it leaves the rest to the data. */
 uint64_t hybrid_space_alloc_log(HybridSpace *space)
 {
-    return use_whole(space, take_first_master(space));
+    uint32_t above = space->stock_above ?
+        hybrid_rangemap_next(&space->stock, space->ceiling, space->limit) : 0;
+
+    return use_whole(space, above && above < space->quota &&
+                            take_master(space, above) ?
+                            above : take_first_master(space));
 }
 
 bool hybrid_space_claim_page(HybridSpace *space, uint64_t offset,
@@ -446,6 +489,106 @@ uint64_t hybrid_space_free_blocks(const HybridSpace *space)
            pages_per_master(space, 0);
 }
 
+uint64_t hybrid_space_stocked_blocks(const HybridSpace *space)
+{
+    return space->spare_pages[0] +
+           (uint64_t)ready_masters(space) * pages_per_master(space, 0);
+}
+
+static void keep_free_masters(HybridSpace *space, uint32_t end)
+{
+    for (uint64_t index = 0, count; index < end; index += count) {
+        count = end - index;
+        if (!hybrid_rangemap_run(&space->taken, index, &count) &&
+            !hybrid_rangemap_run(&space->stock, index, &count)) {
+            hybrid_rangemap_set(&space->kept, index, count, 1);
+        }
+    }
+}
+
+void hybrid_space_begin_stocking(HybridSpace *space, uint32_t length)
+{
+    space->is_stocked = true;
+    space->end = MAX(space->end, MIN(length, space->limit));
+    keep_free_masters(space, space->end);
+}
+
+/* For data: a part of what is in use, so that a file grows in few steps. */
+static uint32_t usual_stock(const HybridSpace *space)
+{
+    uint32_t ahead = CLAMP(space->used / 8, MIN_STOCK >> space->master_bits,
+                           MAX_STOCK >> space->master_bits);
+
+    return MIN(ahead, hybrid_space_spare_masters(space));
+}
+
+/* A file with many gaps fills those first. */
+static uint32_t wanted_stock(const HybridSpace *space)
+{
+    uint64_t gaps = space->spare_pages[0] / pages_per_master(space, 0);
+
+    return gaps > MAX(space->used / 4, usual_stock(space)) ?
+           0 : usual_stock(space);
+}
+
+bool hybrid_space_is_low_on_stock(const HybridSpace *space)
+{
+    return space->is_stocked && space->takes_data &&
+           (space->in_stock < MIN(space->reserve, space->limit - space->used) ||
+            2 * ready_masters(space) < wanted_stock(space));
+}
+
+static uint32_t most_stock(const HybridSpace *space)
+{
+    return space->reserve + MIN(2 * usual_stock(space),
+                                hybrid_space_spare_masters(space));
+}
+
+bool hybrid_space_is_overstocked(const HybridSpace *space)
+{
+    return space->in_stock > most_stock(space);
+}
+
+bool hybrid_space_next_to_stock(const HybridSpace *space, HybridSpan *masters)
+{
+    uint32_t for_data = wanted_stock(space);
+    uint32_t all = space->reserve + for_data;
+    uint32_t below = space->in_stock - space->stock_above;
+    uint32_t lacking = MAX(all - MIN(all, space->in_stock),
+                           for_data - MIN(for_data, below));
+
+    for (uint64_t index = 0, count; lacking && index < space->limit;
+         index += count) {
+        count = space->limit - index;
+        if (!hybrid_rangemap_run(&space->taken, index, &count) &&
+            !hybrid_rangemap_run(&space->stock, index, &count)) {
+            *masters = (HybridSpan) { index, MIN(count, lacking) };
+            return true;
+        }
+    }
+    return false;
+}
+
+void hybrid_space_add_stock(HybridSpace *space, HybridSpan masters)
+{
+    for (uint64_t i = masters.block; i < masters.block + masters.count; i++) {
+        if (i < space->limit && !hybrid_rangemap_get(&space->taken, i)) {
+            set_stocked(space, i, true);
+        }
+    }
+}
+
+void hybrid_space_drop_stock(HybridSpace *space, bool all)
+{
+    uint32_t keep = all ? space->reserve : most_stock(space);
+    uint64_t index = 0;
+
+    for (uint32_t seen = 0; space->in_stock > keep; seen++, index++) {
+        index = hybrid_rangemap_next(&space->stock, index, HYBRID_MAX_MASTERS);
+        set_stocked(space, index, seen < keep);
+    }
+}
+
 uint32_t hybrid_space_master_use(const HybridSpace *space, uint32_t master)
 {
     const SharedMaster *m = find_shared(space, master);
@@ -460,7 +603,7 @@ void hybrid_space_free_master(HybridSpace *space, uint32_t master)
 {
     hybrid_space_free(space, hybrid_master_offset(space, master),
                       hybrid_master_size(space));
-    hybrid_rangemap_set(&space->kept, master, 1, 1);
+    hybrid_rangemap_set(&space->kept, master, 1, !space->is_stocked);
 }
 
 static int emptiest_first(const void *a, const void *b)
@@ -549,6 +692,8 @@ void hybrid_space_set_ceiling(HybridSpace *space, uint32_t ceiling)
     space->ceiling = ceiling;
     space->used_above = hybrid_rangemap_count(&space->taken, ceiling,
                                               HYBRID_MAX_MASTERS - ceiling);
+    space->stock_above = hybrid_rangemap_count(&space->stock, ceiling,
+                                               HYBRID_MAX_MASTERS - ceiling);
     hybrid_space_reopen(space);
     hybrid_space_close_from(space, ceiling);
 }
@@ -557,7 +702,8 @@ bool hybrid_space_trim(HybridSpace *space)
 {
     uint32_t before = space->end;
 
-    while (!hybrid_rangemap_get(&space->taken, space->end - 1)) {
+    while (!hybrid_rangemap_get(&space->taken, space->end - 1) &&
+           !hybrid_rangemap_get(&space->stock, space->end - 1)) {
         space->end--;
     }
     return space->end < before;
@@ -566,7 +712,7 @@ bool hybrid_space_trim(HybridSpace *space)
 bool hybrid_space_next_to_give_back(HybridSpace *space, HybridSpan *masters,
                                     bool all)
 {
-    if (all) {
+    if (all && !space->is_stocked) {
         uint64_t first = masters->block + masters->count;
         uint64_t count = HYBRID_MAX_MASTERS - first;
 

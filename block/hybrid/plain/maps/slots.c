@@ -4,6 +4,7 @@
  */
 
 #include <sys/mman.h>
+#include <unistd.h>
 #include "hybrid/plain.h"
 #include "hybrid/notes.h"
 #include "hybrid/slots.h"
@@ -35,6 +36,7 @@ bool hybrid_slots_init(HybridSlots *map, HybridLog *log, uint64_t capacity)
     *map = (HybridSlots) {
         .log = log,
         .nr_slots = capacity >> HYBRID_BLOCK_BITS,
+        .reach = capacity >> HYBRID_BLOCK_BITS,
         .hash_seed = (uint64_t)g_random_int() << 32,
         .changed = g_array_new(false, false, sizeof(uint32_t)),
     };
@@ -70,9 +72,9 @@ static void ask_for_huge_pages(void *array, size_t size)
  */
 static void note_use(HybridSlots *map)
 {
-    if (++map->uses == map->nr_slots / 16 && map->nr_slots >= MIN_HUGE_SLOTS) {
-        ask_for_huge_pages(map->slot, map->nr_slots * sizeof(*map->slot));
-        ask_for_huge_pages(map->buckets, map->nr_slots * sizeof(*map->buckets));
+    if (++map->uses == map->reach / 16 && map->reach >= MIN_HUGE_SLOTS) {
+        ask_for_huge_pages(map->slot, map->reach * sizeof(*map->slot));
+        ask_for_huge_pages(map->buckets, map->reach * sizeof(*map->buckets));
     }
 }
 
@@ -87,7 +89,7 @@ static inline uint32_t scatter(const HybridSlots *map, uint64_t key,
 
 static uint32_t *bucket_of(const HybridSlots *map, uint64_t block)
 {
-    return &map->buckets[scatter(map, block / BUCKET_GROUP, map->nr_slots) +
+    return &map->buckets[scatter(map, block / BUCKET_GROUP, map->reach) +
                          (size_t)(block % BUCKET_GROUP)];
 }
 
@@ -346,8 +348,20 @@ void hybrid_slots_move(HybridSlots *map, uint32_t from, uint32_t to)
 
 void hybrid_slots_trim(HybridSlots *map)
 {
+    uintptr_t page = getpagesize();
+    uintptr_t to = (uintptr_t)&map->slot[map->end] & -page;
+    char *from;
+    bool listed = false;
+
     while (map->end && map->slot[map->end - 1].state == HYBRID_SLOT_FREE) {
-        map->end--;
+        listed |= map->slot[--map->end].listed;
+    }
+    from = (char *)&map->slot[map->end];
+    from += -(uintptr_t)from % page;
+
+    /* They read as zeroes then, which is as free. */
+    if (!listed && (uintptr_t)from < to) {
+        madvise(from, to - (uintptr_t)from, MADV_DONTNEED);
     }
 }
 
@@ -367,37 +381,57 @@ void hybrid_slots_end_replay(HybridSlots *map)
     }
 }
 
-bool hybrid_slots_resize(HybridSlots *map, uint64_t capacity)
+/* Each slot goes last in its chain, so versions keep their order. */
+static void rehash(HybridSlots *map, uint32_t *buckets, uint32_t reach)
 {
-    HybridSlots old = *map, new;
+    g_autofree uint32_t *old = map->buckets;
+    uint64_t count = hybrid_rangemap_is_empty(&map->held) ?
+                     0 : (uint64_t)map->reach + BUCKET_GROUP;
 
-    if (!hybrid_slots_init(&new, map->log, capacity)) {
-        hybrid_slots_destroy(&new);
-        return false;
-    }
-    assert(map->end <= new.nr_slots);
-    map->slot = memcpy(new.slot, old.slot, old.end * sizeof(*old.slot));
-    map->buckets = new.buckets;
-    map->nr_slots = new.nr_slots;
+    map->buckets = buckets;
+    map->reach = reach;
     map->uses = 0;
-
-    /* Each slot goes last in its chain, so versions keep their order. */
-    for (uint64_t i = 0; i < (uint64_t)old.nr_slots + BUCKET_GROUP; i++) {
-        for (uint32_t slot = old.buckets[i]; slot; slot = old.slot[slot].next) {
+    for (uint64_t i = 0; i < count; i++) {
+        for (uint32_t slot = old[i], next; slot; slot = next) {
             uint32_t *link = bucket_of(map, map->slot[slot].block);
 
             while (*link) {
                 link = &map->slot[*link].next;
             }
             *link = slot;
+            next = map->slot[slot].next;
             map->slot[slot].next = 0;
         }
     }
-    g_free(old.slot);
-    g_free(old.buckets);
-    g_free(new.replayed);
-    g_array_unref(new.changed);
-    return true;
+}
+
+void hybrid_slots_set_reach(HybridSlots *map, uint32_t slots)
+{
+    uint32_t reach = CLAMP(slots, hybrid_blocks(HYBRID_MIN_TIER_SIZE),
+                           map->nr_slots);
+    uint32_t *buckets = g_try_new0(uint32_t, reach + BUCKET_GROUP);
+
+    if (buckets) {
+        rehash(map, buckets, reach);
+    }
+}
+
+bool hybrid_slots_resize(HybridSlots *map, uint64_t capacity)
+{
+    HybridSlots new;
+    bool ok = hybrid_slots_init(&new, map->log, capacity);
+
+    if (ok) {
+        g_autofree HybridSlot *old = map->slot;
+
+        assert(map->end <= new.nr_slots);
+        map->slot = g_steal_pointer(&new.slot);
+        map->nr_slots = new.nr_slots;
+        memcpy(map->slot, old, map->end * sizeof(*old));
+        rehash(map, g_steal_pointer(&new.buckets), new.reach);
+    }
+    hybrid_slots_destroy(&new);
+    return ok;
 }
 
 void hybrid_slots_foreach(HybridSlots *map, HybridSpan span,
@@ -436,10 +470,13 @@ uint64_t hybrid_slots_barrier(const HybridSlots *map, HybridSpan span)
     return ticket;
 }
 
-/* A savepoint of a full tier, with room for the policy's section. */
+/* That of a full tier, unless the log's room is really set aside. */
 static uint64_t encoded_size(const void *table)
 {
-    return ((const HybridSlots *)table)->nr_slots * (ENTRY_SIZE + 1ull);
+    const HybridSlots *map = table;
+
+    return hybrid_slots_encoded_size(map->log->space->is_stocked ?
+                                     map->end : map->nr_slots);
 }
 
 /* Unless the base's stamp goes with them, its copies pass for old versions. */

@@ -125,6 +125,37 @@ unsigned hybrid_candidates_warm(HybridCandidates *table, uint64_t block,
     return before;
 }
 
+/* The reverse of locate(), as far as the tag tells. */
+static uint64_t block_at(const HybridCandidates *table, uint32_t bucket,
+                         uint16_t entry)
+{
+    uint64_t size = table->nr_buckets, lap = entry >> HEAT_BITS;
+    uint64_t block = lap * size + (bucket + size - scatter(lap, size)) % size;
+
+    return block ^ scatter(block / GROUP, GROUP);
+}
+
+void hybrid_candidates_resize(HybridCandidates *table, uint32_t nr_buckets)
+{
+    HybridCandidates old = *table;
+
+    if (nr_buckets - nr_buckets % GROUP == old.nr_buckets) {
+        return;
+    }
+    hybrid_candidates_init(table, nr_buckets);
+    for (uint32_t bucket = 0; bucket < old.end; bucket++) {
+        for (unsigned way = WAYS; way--;) {
+            uint16_t entry = old.bucket[bucket][way];
+
+            if (entry) {
+                hybrid_candidates_warm(table, block_at(&old, bucket, entry),
+                                       heat_of(entry));
+            }
+        }
+    }
+    hybrid_candidates_destroy(&old);
+}
+
 unsigned hybrid_candidates_take(HybridCandidates *table, uint64_t block)
 {
     Spot spot = locate(table, block);

@@ -93,8 +93,15 @@ void hybrid_policy_set_tier(HybridPolicy *policy, unsigned level,
     hybrid_candidates_destroy(&tier->candidates);
     *tier = (Tier) { .map = map };
     if (map) {
-        hybrid_candidates_init(&tier->candidates, map->nr_slots);
+        hybrid_candidates_init(&tier->candidates, map->reach);
     }
+}
+
+void hybrid_policy_follow_reach(HybridPolicy *policy, unsigned level)
+{
+    Tier *tier = &policy->tiers[level];
+
+    hybrid_candidates_resize(&tier->candidates, tier->map->reach);
 }
 
 unsigned hybrid_tier_master_bits(uint64_t size)
@@ -108,7 +115,7 @@ uint64_t hybrid_policy_capacity(const HybridSlots *map)
     const HybridSpace *space = map->log->space;
     uint64_t log = space->reserve + map->log->masters->len;
     uint64_t masters = MIN(space->limit - MIN(log, space->limit),
-                           space->ceiling);
+                           space->ceiling - space->log_below);
     uint64_t super = MAX(1, HYBRID_SUPER_AREA >> space->master_bits);
 
     return (masters - MIN(super, masters)) * hybrid_log_master_frames(map->log);
@@ -201,7 +208,7 @@ static void note_miss(Tier *tier)
         return;
     }
     tier->misses = 0;
-    if (++tier->cooling_hand >= map->nr_slots) {
+    if (++tier->cooling_hand >= MAX(map->reach, map->end)) {
         tier->cooling_hand = 0;
     }
     if (tier->cooling_hand < map->end) {
@@ -520,7 +527,7 @@ GBytes *hybrid_policy_save(const HybridPolicy *policy, unsigned level)
         pos[i] = tier->map->slot[i].heat;
     }
     hybrid_candidates_save(&tier->candidates, out,
-                           MIN(tier->map->nr_slots, limit - slots));
+                           MIN(tier->map->reach, limit - slots));
     return g_byte_array_free_to_bytes(out);
 }
 
@@ -539,8 +546,10 @@ void hybrid_policy_restore(HybridPolicy *policy, unsigned level, GBytes *heat)
     for (uint32_t i = 0; i < tier->map->end; i++) {
         tier->map->slot[i].heat = i < slots ? r.pos[i] : 2 * TOUCH;
     }
-    if (r.left && nr_buckets == tier->candidates.nr_buckets) {
+    if (r.left && nr_buckets <= tier->map->nr_slots) {
+        hybrid_candidates_resize(&tier->candidates, nr_buckets);
         hybrid_candidates_restore(&tier->candidates, r.pos + slots,
                                   r.left - slots);
+        hybrid_policy_follow_reach(policy, level);
     }
 }

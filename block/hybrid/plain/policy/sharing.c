@@ -38,6 +38,7 @@
 /* Room that changes hands has to be filled anew. */
 #define HOLDER_BONUS    1.5
 
+#define EMPTY_TIER      (MIB / 4)
 #define WORKING_ROOM    (64 * MIB)
 #define WORKING_PART    8
 #define GROWING_ROOM    (16 * MIB)
@@ -213,7 +214,8 @@ static void give_necessities(Sharing *s)
         const HybridReport *report = &h->entry->report;
 
         give(s, h, h->is_running ? report->least :
-                                   MIN(report->least, report->held));
+             MIN(report->held, h->entry->kind == HYBRID_MEMBER_STORE ?
+                               report->least : EMPTY_TIER));
         if (h->keeps) {
             give(s, h, report->held);
         }
@@ -376,7 +378,7 @@ static void give_the_rest(Sharing *s)
     grant_wishes(s);
 }
 
-/* Members grow only into room that is free; the others may be slow to shrink. */
+/* Members grow only into room that is free: others may be slow to shrink. */
 static void hold_growth_back(Sharing *s)
 {
     uint64_t free = s->tally->budget, growth = 0;
@@ -389,7 +391,7 @@ static void hold_growth_back(Sharing *s)
         if (growth > free && h->size > held_by(h)) {
             h->size = MAX(held_by(h) + (uint64_t)((double)free / growth *
                                                   (h->size - held_by(h))),
-                          h->entry->report.least);
+                          MIN(h->size, h->entry->report.least));
         }
     }
 }
@@ -414,7 +416,7 @@ void hybrid_share_out(const HybridTally *tally, const HybridEntry *entries,
         grants[i] = (HybridGrant) {
             .size = h->size,
             .for_pins = MAX(h->size, h->with_pins),
-            .horizon = MIN(2 * tally->budget, entries[i].report.most),
+            .horizon = 2 * MIN(tally->budget, entries[i].report.most),
         };
     }
 }
