@@ -186,8 +186,13 @@ void hybrid_shelf_restamp(HybridShelfIndex *index, uint32_t slot,
 
 void hybrid_shelf_rebook(HybridShelfIndex *index, uint32_t slot, unsigned base);
 
-/* Puts right what a kill or a power cut has left of the table and accounts. */
-void hybrid_shelf_mend(HybridShelfIndex *index);
+/*
+ * These put right what a kill or a power cut has left: of the accounts, and
+ * then of the table's entries for some slots, which is the dearer.
+ */
+void hybrid_shelf_recount(HybridShelfIndex *index);
+void hybrid_shelf_relink(HybridShelfIndex *index, uint32_t first,
+                         uint32_t count);
 
 /* shelf-policy.c */
 

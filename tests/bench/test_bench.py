@@ -60,6 +60,11 @@ class Bench(unittest.TestCase):
                                     '1', '--idle', '0'), r'\| 2 \| \d')
         self.assertIn('| 0 |', self.bench('pool', 'kills', '--rounds', '2'))
 
+    def test_traces(self):
+        text = self.bench('traces', self.trace, '--setup', 'default',
+                          '--setup', 'sealed', '--folder', self.folder)
+        self.assertEqual(len(re.findall(r'(?m)^\| .* \d s \|$', text)), 2)
+
     def test_storm(self):
         text = self.bench('storm', self.trace, '--clones', '2', '--repeats',
                           '1', '--page-cache', 'off', '--contenders', 'hybrid')

@@ -66,6 +66,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
     if (!hybrid_shelf_attach(&other, memory, bytes)) {
         g_assert_cmpuint(other.geometry.nr_slots, ==, geometry.nr_slots);
     }
+    hybrid_shelf_relink(&index, 0, HYBRID_SHELF_MAX_SLOTS);
     hybrid_shelf_expire(&index, NOW);
     hybrid_shelf_format(&other, more, &larger, &index);
     g_assert_cmpuint(hybrid_shelf_blocks(&other), <=, geometry.nr_slots);

@@ -84,12 +84,12 @@ def random_tuning(rng, driver):
 
 
 class Base:
-    """A qcow2 image that every sequence shares, and none writes."""
-    driver = 'qcow2'
+    """A qcow2 or sealed image that every sequence shares, and none writes."""
     size = 4 * MiB
 
     def __init__(self, path):
         self.path = path
+        self.driver = 'hybrid' if path.suffix == '.hyb' else 'qcow2'
         self.node = None
 
     def open(self, qemu, rng):

@@ -66,7 +66,9 @@ class Rig:
         self.driver = driver
         self.iothread = None
         size = rng.randint(2, 5) * MiB + rng.choice([0, 0, 3 * SECTOR])
-        base = Base(host.base_path) if rng.random() < 0.75 else None
+        luck = rng.random()
+        base = Base(host.sealed_path if luck < 0.25 and driver == 'hybrid' else
+                    host.base_path) if luck < 0.75 else None
         self.disk = Disk(host.base_data if base else b'')
         self.disk.resized(size)
         self.guest = Guest(self.disk, host.log, host.counts)

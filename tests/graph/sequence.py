@@ -49,6 +49,10 @@ class Host:
         raw.write_bytes(self.base_data)
         subprocess.run([BIN / 'qemu-img', 'convert', '-f', 'raw', '-O',
                         'qcow2', raw, self.base_path], check=True)
+        self.sealed_path = self.folder / 'base.hyb'
+        subprocess.run([BIN / 'qemu-hybrid', 'import', '-q', '-f', 'raw', raw,
+                        self.sealed_path, '--fast-dir', self.folder / 'ssd'],
+                       check=True)
 
     def start_qemu(self):
         self.qemu = Qemu(self.folder, self.log, self.debug)
@@ -62,6 +66,8 @@ class Host:
         """Return a Report if the sequence fails."""
         shutil.rmtree(self.images, ignore_errors=True)
         self.images.mkdir()
+        for shelf in self.folder.glob('ssd/shared-*'):
+            shutil.rmtree(shelf, ignore_errors=True)
         if not self.qemu:
             self.start_qemu()
         self.qemu.events.clear()

@@ -7,6 +7,7 @@ Each further keyword lists the values of a further parameter.  Where the model
 knows that a command has to refuse, it says so, and with which cause.
 """
 
+import contextlib
 import os
 import shutil
 import time
@@ -302,6 +303,20 @@ def gc(host, image, age):
     for orphan in host.tool('gc', host.ssd, '--unused-for',
                             age)['orphaned-tiers']:
         os.remove(orphan['file'])
+
+
+@step(2, sealed, file=('index', 'data', '?' * 32), part=(0, 0.01, 0.5),
+      cut=(False, True))
+def spoil_the_shared_copy(host, image, file, part, cut):
+    """Running guests have it mapped."""
+    for path in host.ssd.glob(f'shared-u*/{file}'):
+        with contextlib.suppress(FileNotFoundError), path.open('r+b') as copy:
+            size = os.fstat(copy.fileno()).st_size
+            if cut:
+                copy.truncate(int(size * part))
+            else:
+                os.pwrite(copy.fileno(), b'rot!' * (size // 16),
+                          int(size * part))
 
 
 @step(3, stopped_hybrid_top, ms=range(60),

@@ -143,8 +143,8 @@ class Bases(ToolCase):
 
     def test_clones_read_right_from_any_shared_copy(self):
         """
-        Nothing of it is synced, and its index is mapped.  So each sector may be
-        as it was at any earlier moment, and each file of any earlier length.
+        Nothing of it is synced, and its index is mapped.  So a sector may be
+        as it was at any earlier moment, and a file of any earlier length.
         """
         def remember(*command):
             self.tool(*command)

@@ -52,7 +52,7 @@ static bool has(Shelf *s, uint64_t chunk, uint16_t mask)
     return find(s, chunk, mask, &places) == mask;
 }
 
-/* As the driver does it, with no data.  Returns the blocks that have entered. */
+/* As the driver does, with no data.  Returns the blocks that have entered. */
 static unsigned read_chunk(Shelf *s, uint64_t chunk, uint16_t mask,
                            HybridUse use)
 {
@@ -223,7 +223,8 @@ static void test_mending(void)
     memset(s->index.table, 0x5a, s->index.nr_buckets * 64);
     s->index.header->bases[1].blocks = 5;
     g_assert_cmpuint(boot(s, 0, 10, HYBRID_WHOLE_CHUNK, NOW), ==, 160);
-    hybrid_shelf_mend(&s->index);
+    hybrid_shelf_recount(&s->index);
+    hybrid_shelf_relink(&s->index, 0, HYBRID_SHELF_MAX_SLOTS);
     g_assert_cmpuint(count_present(s, 0, 200, HYBRID_WHOLE_CHUNK), ==, 200);
     g_assert_cmpuint(hybrid_shelf_blocks(&s->index), ==, 3200);
 }

@@ -164,7 +164,7 @@ uint64_t hybrid_base_shared_room(HybridBase *base)
     HybridSealed *sealed;
 
     assume_graph_lock();
-    sealed = sealed_now(base);
+    sealed = qatomic_read(&base->sealed) ? sealed_now(base) : NULL;
     return sealed ? qatomic_read(&sealed->room) : 0;
 }
 

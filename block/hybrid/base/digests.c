@@ -53,9 +53,9 @@ bool hybrid_piece_accept(const HybridSealed *s, HybridPiece *piece,
 
 bool hybrid_piece_check(const HybridSealed *s, HybridPiece *piece)
 {
-    g_autoptr(GBytes) data = hybrid_piece_kind(piece->id) == HYBRID_PIECE_CHUNK ?
-                             hybrid_unpack_chunk(s, piece->stored) :
-                             g_bytes_ref(piece->stored);
+    bool is_chunk = hybrid_piece_kind(piece->id) == HYBRID_PIECE_CHUNK;
+    g_autoptr(GBytes) data = is_chunk ? hybrid_unpack_chunk(s, piece->stored) :
+                                        g_bytes_ref(piece->stored);
 
     return data && hybrid_piece_accept(s, piece, data);
 }
@@ -137,9 +137,14 @@ uint16_t hybrid_guess_present(const HybridSealed *s, const HybridView *view,
     }
     hybrid_mappings_enter();
     for (unsigned i = 0; i < view->count && present != blocks; i++) {
-        if (view->shelves[i] == view->own || view->shelves[i]->is_trusted) {
-            present |= hybrid_shelf_find(&view->shelves[i]->index, digest,
+        const HybridShelf *shelf = view->shelves[i];
+
+        if (shelf == view->own || hybrid_view_trusts(view, shelf)) {
+            present |= hybrid_shelf_find(&shelf->index, digest,
                                          blocks & ~present, &places);
+        } else if (hybrid_shelf_find(&shelf->index, digest, HYBRID_WHOLE_CHUNK,
+                                     &places) == HYBRID_WHOLE_CHUNK) {
+            present = blocks;
         }
     }
     return present;

@@ -50,6 +50,17 @@ HybridAudience hybrid_audience_of(const char *path)
     return audience;
 }
 
+bool hybrid_shelf_exposes(int dir, const char *path)
+{
+    HybridAudience now = hybrid_audience_of(path);
+    struct stat st;
+
+    return now.mode != FOR_ALL && access(path, F_OK) == 0 &&
+           fstat(dir, &st) == 0 &&
+           (st.st_mode & 0777) != FOR_OWNER && !(st.st_mode & S_IWOTH) &&
+           (now.mode != (st.st_mode & 0777) || now.gid != st.st_gid);
+}
+
 char *hybrid_shelf_name(HybridAudience audience)
 {
     unsigned uid = geteuid();

@@ -2,10 +2,10 @@
 /*
  * The files of the shared copy, as many processes and users have them open
  *
- *     FAST-DIR/shared-uUID[-gGID|-all]/    a shelf: one user's, for one audience
- *         index, data                      see hybrid/shelf.h
- *         lock                             byte 0: the writer; the rest: claims
- *         NAME, NAME.boot                  a base's ledger, and its profile's index
+ *     shared-uUID[-gGID|-all]/    a shelf: one user's, for one audience
+ *         index, data             see hybrid/shelf.h
+ *         lock                    byte 0: the writer; the rest: claims
+ *         NAME, NAME.boot         a base's ledger, and its profile's index
  *
  * 1. Only its owner can write to a shelf, and only those who may read all of
  *    its bases can read it.
@@ -55,6 +55,9 @@ typedef struct HybridAudience {
 /* Those who can read @path, as far as this user can grant them a shelf. */
 HybridAudience hybrid_audience_of(const char *path);
 char *hybrid_shelf_name(HybridAudience audience);
+
+/* Whether some can read the shelf @dir who cannot read @path, if it exists. */
+bool hybrid_shelf_exposes(int dir, const char *path);
 
 /* These three return a descriptor, or a negative errno. */
 int hybrid_open_folder(int parent, const char *name);
@@ -186,6 +189,12 @@ void hybrid_delete_shelf(int dir, HybridShelf *visited);
  */
 int hybrid_claim(int dir, const HybridBaseName *name, uint64_t first,
                  uint64_t last);
+
+/* sweep.c */
+
+/* Drops @base from this user's shelf @name, if its readers may not read it. */
+void hybrid_sweep_exposed(int parent, const char *name,
+                          const HybridBaseName *base);
 
 /* ledger.c */
 

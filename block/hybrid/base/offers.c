@@ -9,7 +9,7 @@
 #include "qemu/units.h"
 #include "block/hybrid/base/private.h"
 
-/* If the SSD falls further behind, a boot slows down, and other offers lapse. */
+/* Beyond this, a boot waits for the SSD, and other offers lapse. */
 #define MAX_PENDING     (16 * MiB)
 
 #define MIN_NAP_NS      (SCALE_MS / 2)
@@ -164,7 +164,8 @@ int hybrid_shared_put(HybridSealed *s, const HybridOffer *offers,
     return ret;
 }
 
-static void clear_old_copies(HybridFolder *folder)
+/* Once: what version 1 has left, and a copy that too many can read. */
+static void clear_old_copies(HybridSealed *s, HybridFolder *folder)
 {
     g_autoptr(DIR) list = qatomic_xchg(&folder->has_cleared, true) ? NULL :
                           opendir(folder->fast_dir);
@@ -174,6 +175,9 @@ static void clear_old_copies(HybridFolder *folder)
     while (list && (entry = readdir(list))) {
         if (hybrid_is_old_copy_name(entry->d_name)) {
             hybrid_clear_old_copy(dirfd(list), entry->d_name, false, &failures);
+        } else if (g_str_has_prefix(entry->d_name, HYBRID_SHELF_PREFIX) &&
+                   strcmp(entry->d_name, folder->name) != 0) {
+            hybrid_sweep_exposed(dirfd(list), entry->d_name, &s->name);
         }
     }
 }
@@ -198,7 +202,7 @@ static void tend(HybridSealed *s, bool after_boot)
     if (!view || !view->own || !view->own->is_writable) {
         return;
     }
-    clear_old_copies(view->folder);
+    clear_old_copies(s, view->folder);
     index = &view->own->index;
     if (hybrid_shelf_base(index, &s->name, false)) {
         hybrid_room_balance(s, view->folder, view->own, 0, after_boot);

@@ -254,8 +254,9 @@ co_describe_chunk(HybridSealed *s, HybridPiece *piece, HybridUse use)
     if (ret == 0 && page.size && !co_take_cached(s, &page, use)) {
         ret = hybrid_co_load_node(s, &page, use);
         if (ret == 0 && cache_of(s)) {
-            hybrid_cache_put(cache_of(s),
-                             (HybridCached) { page.id, g_bytes_ref(page.data) });
+            HybridCached cached = { page.id, g_bytes_ref(page.data) };
+
+            hybrid_cache_put(cache_of(s), cached);
         }
     }
     memset(piece->digest, 0, HYBRID_DIGEST_SIZE);

@@ -10,7 +10,7 @@
  *     the image file                       likewise
  *
  * 1. Only a chunk that has its digest enters a shelf, under that digest.  So
- *    nothing that a guest writes does, and bases share what they have in common.
+ *    nothing that a guest writes does, and bases share what is alike.
  * 2. A read from the first of these takes no lock.
  * 3. A process claims what it fetches for a boot, so that others wait for the
  *    copy and leave the slow disk alone.  They do not wait for long.
@@ -58,7 +58,7 @@ typedef struct HybridFolder {
     int64_t patient_from_ms;
     uint64_t hit_bytes;     /* that the shelf has been told of */
     uint64_t missed_bytes;
-    bool has_cleared;       /* what version 1 has left */
+    bool has_cleared;
 } HybridFolder;
 
 /* What was in the fast folder a moment ago.  Constant, and counted. */
@@ -187,7 +187,7 @@ bool hybrid_load_from_ledgers(HybridSealed *s, const HybridView *view,
 bool hybrid_guess_digest(const HybridSealed *s, const HybridView *view,
                          uint64_t chunk, uint8_t *digest);
 
-/* Which of these @blocks of a chunk the trusted shelves seem to have. */
+/* Which of these @blocks of a chunk the shelves seem able to serve. */
 uint16_t hybrid_guess_present(const HybridSealed *s, const HybridView *view,
                               uint64_t chunk, uint16_t blocks);
 
@@ -268,7 +268,7 @@ void hybrid_shared_describe(HybridSealed *sealed, HybridStatus *status);
 
 /* offers.c */
 
-/* Blocks.  Returns -EDQUOT if the room has not been enough, or another error. */
+/* Blocks.  Returns -EDQUOT if there has not been room, or another error. */
 int hybrid_shared_put(HybridSealed *s, const HybridOffer *offers,
                       unsigned count);
 

@@ -249,7 +249,7 @@ static int claim_missing(void *opaque)
 /* Leaves missing what nobody else is about to bring. */
 static int coroutine_fn GRAPH_RDLOCK co_gather_all(HybridSealed *s, Round *r)
 {
-    bool may_claim = r->use.kind == HYBRID_USE_BOOT && r->view;
+    bool may_claim = r->use.kind >= HYBRID_USE_BOOT && r->view;
     bool may_warm = may_claim && s->super.profile.bytes;
     HybridPiece *chunks[HYBRID_EXTENT_CHUNKS];
     HybridPatience patience = { 0 };

@@ -11,7 +11,7 @@
 #include "qemu/units.h"
 #include "block/hybrid/base/private.h"
 
-/* A boot asks for this much more than it needs, as others take time to shrink. */
+/* A boot asks for so much more than it needs, as others are slow to shrink. */
 #define BOOT_HEADROOM   (32 * MiB)
 
 static void join(HybridSealed *s, HybridFolder *folder)

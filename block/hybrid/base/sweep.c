@@ -138,8 +138,10 @@ static GArray *list_ledgers(int dir, const HybridSweep *sweep)
 
         if (!g_strcmp0(hybrid_base_name_parse(&l.name, entry->d_name), "") &&
             hybrid_ledger_read_header(dir, &l.name, &l.header, &st)) {
-            l.is_gone = sweep->is_gone(sweep->opaque, l.header.base_path,
-                                       &l.name);
+            l.is_gone = hybrid_shelf_exposes(dir, l.header.base_path) ||
+                        (sweep->is_gone &&
+                         sweep->is_gone(sweep->opaque, l.header.base_path,
+                                        &l.name));
             l.is_unused = hybrid_shelf_is_unused(
                 hybrid_shelf_time(st.st_mtime) << 1, hybrid_shelf_now(),
                 sweep->life_seconds);
@@ -234,7 +236,8 @@ static bool sweep_visited(HybridVisit *v, const GArray *ledgers,
     uint64_t kept;
 
     unlinkat(v->dir, HYBRID_NEW_INDEX_NAME, 0);
-    hybrid_shelf_mend(index);
+    hybrid_shelf_recount(index);
+    hybrid_shelf_relink(index, 0, HYBRID_SHELF_MAX_SLOTS);
     kept = sweep_blocks(v->shelf, ledgers, sweep, keeps);
     for (unsigned i = 0; i < ledgers->len; i++) {
         const Ledger *l = &g_array_index(ledgers, Ledger, i);
@@ -275,6 +278,21 @@ static void sweep_shelf(int parent, const char *name, int dir,
         unlinkat(parent, name, AT_REMOVEDIR);
         hybrid_visit_leave(&v);
     }
+}
+
+void hybrid_sweep_exposed(int parent, const char *name,
+                          const HybridBaseName *base)
+{
+    HybridSweep sweep = { .life_seconds = HYBRID_SHARED_LIFE_SECONDS };
+    int dir = hybrid_open_folder(parent, name);
+    HybridLedgerHeader header;
+    struct stat st;
+
+    if (hybrid_ledger_read_header(dir, base, &header, &st) &&
+        st.st_uid == geteuid() && hybrid_shelf_exposes(dir, header.base_path)) {
+        sweep_shelf(parent, name, dir, &sweep);
+    }
+    hybrid_close(dir);
 }
 
 /* Other users' shelves are a failure only for one who has none. */

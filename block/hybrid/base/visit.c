@@ -23,6 +23,9 @@
 #define SHRINK_STEP         8192
 #define HOLE_SEARCH         (1 << 20)
 
+/* Tidying checks the table for so many slots. */
+#define RELINK_STEP         (1 << 21)
+
 /* Blocks on their way into busy slots */
 typedef struct Load {
     unsigned count;
@@ -414,9 +417,12 @@ bool hybrid_visit_shrink(HybridVisit *v, uint32_t slots, bool may_evict)
 void hybrid_visit_tidy(HybridVisit *v, HybridShelfQuota quota)
 {
     HybridShelfIndex *index = index_of(v);
+    uint32_t parts = hybrid_shelf_end(index) / RELINK_STEP + 1;
 
     unlinkat(v->dir, HYBRID_NEW_INDEX_NAME, 0);
-    hybrid_shelf_mend(index);
+    hybrid_shelf_recount(index);
+    hybrid_shelf_relink(index, g_random_int_range(0, parts) * RELINK_STEP,
+                        RELINK_STEP);
     hybrid_shelf_expire(index, v->now);
     quota.blocks++;
     while (hybrid_shelf_quota_is_met(index, quota, 0)) {

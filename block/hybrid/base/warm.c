@@ -61,7 +61,7 @@ static bool renew_view(Batch *b, HybridFreshness freshness)
     return b->view && b->view->own && b->view->own->is_writable;
 }
 
-/* Unasked, a chunk that has any block is taken to have those that boots need. */
+/* Unasked, a chunk with any block is taken to have those that boots need. */
 static bool has_chunk(Batch *b, uint64_t id)
 {
     HybridShelfIndex *index = &b->view->own->index;

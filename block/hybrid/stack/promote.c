@@ -154,10 +154,12 @@ static Lack lack_of(HybridStack *s, uint64_t block)
     if (hybrid_bytes(block) >= disk_size(s)) {
         return LACKED_BY_NONE;
     }
-    return hybrid_tier_copy_state(s->pin_tier, block) != HYBRID_SLOT_FREE ?
-           LACKED_BY_TIER :
-           hybrid_is_wanted_by_base(s, block) ? LACKED_BY_SHARED :
-                                                LACKED_BY_NONE;
+    if (hybrid_tier_copy_state(s->pin_tier, block) != HYBRID_SLOT_FREE) {
+        return LACKED_BY_TIER;
+    }
+    /* A boot fills the shared copy itself, and a new pass follows it. */
+    return !s->pins.boot.recording && hybrid_is_wanted_by_base(s, block) ?
+           LACKED_BY_SHARED : LACKED_BY_NONE;
 }
 
 /* Moves the pass beyond the next pinned blocks that are lacked alike. */

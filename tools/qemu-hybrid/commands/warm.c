@@ -4,9 +4,12 @@
  */
 
 #include "qemu/osdep.h"
+#include <grp.h>
+#include <pwd.h>
 #include "qemu/cutils.h"
 #include "commands/commands.h"
 #include "shared/base.h"
+#include "shared/image.h"
 
 typedef struct Warm {
     BlockDriverState *bs;
@@ -69,6 +72,36 @@ static ToolStatus warm(BlockDriverState *bs, Error **errp)
     return TOOL_OK;
 }
 
+/* Root's copy of a user's private base would be of no use to that user. */
+static void act_as_owner(const char *base, const char *fast_dir)
+{
+    g_autofree HybridSuper *super = g_new0(HybridSuper, 1);
+    int fd = geteuid() ? -1 : open(base, O_RDONLY | O_NONBLOCK | O_CLOEXEC);
+    gid_t gid = getegid();
+    struct passwd *user;
+    struct stat st;
+    bool is_private = fd >= 0 && fstat(fd, &st) == 0 && st.st_uid != 0 &&
+                      !(st.st_mode & S_IROTH) && !tool_read_super(fd, super);
+
+    if (fd >= 0) {
+        close(fd);
+    }
+    if (!is_private) {
+        return;
+    }
+    user = getpwuid(st.st_uid);
+    if ((user ? initgroups(user->pw_name, user->pw_gid) :
+                setgroups(0, NULL)) == 0 &&
+        setegid(user ? user->pw_gid : st.st_gid) == 0 &&
+        seteuid(st.st_uid) == 0 && euidaccess(base, R_OK) == 0 &&
+        euidaccess(fast_dir ?: super->fast_dir, W_OK | X_OK) == 0) {
+        return;
+    }
+    if (seteuid(0) < 0 || setegid(gid) < 0) {
+        abort();
+    }
+}
+
 static ToolStatus run(const ToolArgs *args, Error **errp)
 {
     g_autoptr(QDict) options = qdict_new();
@@ -92,6 +125,7 @@ static ToolStatus run(const ToolArgs *args, Error **errp)
         }
         qdict_put_str(options, "fast-dir", fast_dir);
     }
+    act_as_owner(args->operands[0], fast_dir);
     status = tool_open_base(args->operands[0], g_steal_pointer(&options), &base,
                             errp);
     if (status == TOOL_OK) {

@@ -16,6 +16,7 @@
 #define HEADER_SIZE     (3 * HYBRID_BLOCK_SIZE)
 #define WAYS            16
 #define SLOTS_PER_BUCKET 12
+#define PREFETCH        8
 #define MIN_SLOTS       256
 
 /* However little a shelf holds, it may know of three times this many blocks. */
@@ -199,13 +200,13 @@ static void link_slot(HybridShelfIndex *index, uint64_t key, uint32_t slot)
     Spot spot = locate(index, key);
     uint32_t *empty[2] = { NULL }, *way;
     unsigned count[2] = { 0 };
+    bool is_empty;
 
     for (unsigned i = 0; i < 2 * WAYS; i++) {
         way = &spot.bucket[i / WAYS][i % WAYS];
-        if (!hybrid_peek(way)) {
-            empty[i / WAYS] = way;
-            count[i / WAYS]++;
-        }
+        is_empty = !hybrid_peek(way);
+        empty[i / WAYS] = is_empty ? way : empty[i / WAYS];
+        count[i / WAYS] += is_empty;
     }
     way = empty[count[1] > count[0]];
     for (unsigned i = 0; !way; i++) {
@@ -340,31 +341,57 @@ void hybrid_shelf_rebook(HybridShelfIndex *index, uint32_t slot, unsigned base)
     }
 }
 
-void hybrid_shelf_mend(HybridShelfIndex *index)
+void hybrid_shelf_relink(HybridShelfIndex *index, uint32_t first,
+                         uint32_t count)
+{
+    uint32_t end = hybrid_shelf_end(index);
+
+    for (uint32_t i = first; i < end && i - first < count; i++) {
+        uint64_t word = hybrid_peek(&index->slots[i].word);
+        uint32_t found = hybrid_shelf_word_is_block(word) ?
+                         look_up(index, word >> 8) : i;
+
+        if (found == HYBRID_SHELF_NO_SLOT) {
+            link_slot(index, word >> 8, i);
+        } else if (found != i) {
+            hybrid_shelf_remove(index, i);
+        }
+    }
+}
+
+void hybrid_shelf_recount(HybridShelfIndex *index)
 {
     uint32_t blocks[HYBRID_SHELF_BASES] = { 0 };
     uint32_t boot_blocks[HYBRID_SHELF_BASES] = { 0 };
     uint32_t end = hybrid_shelf_end(index);
 
     for (uint32_t i = 0; i < index->geometry.nr_slots; i++) {
-        HybridShelfSlot slot = hybrid_shelf_entry(index, i).slot;
-        bool is_block = i < end && hybrid_shelf_word_is_block(slot.word);
-        uint32_t found = is_block ? look_up(index, slot.word >> 8) : 0;
+        uint64_t word = hybrid_peek(&index->slots[i].word);
 
-        if (is_block && found == HYBRID_SHELF_NO_SLOT) {
-            link_slot(index, slot.word >> 8, i);
-        } else if (!is_block || found != i) {
-            if (slot.word) {
-                hybrid_shelf_remove(index, i);
-            }
-            continue;
+        if (i < end && hybrid_shelf_word_is_block(word)) {
+            blocks[(uint8_t)word]++;
+            boot_blocks[(uint8_t)word] +=
+                hybrid_peek(&index->slots[i].stamp) & 1;
+        } else if (word) {
+            hybrid_shelf_remove(index, i);
         }
-        blocks[(uint8_t)slot.word]++;
-        boot_blocks[(uint8_t)slot.word] += slot.stamp & 1;
     }
     for (unsigned i = 0; i < HYBRID_SHELF_BASES; i++) {
         hybrid_poke(&index->header->bases[i].blocks, blocks[i]);
         hybrid_poke(&index->header->bases[i].boot_blocks, boot_blocks[i]);
+    }
+}
+
+static void fill_table(HybridShelfIndex *index, uint32_t end)
+{
+    for (uint32_t i = 0; i < end; i++) {
+        Spot soon = locate(index, key_in(index, i + PREFETCH));
+
+        __builtin_prefetch(soon.bucket[0]);
+        __builtin_prefetch(soon.bucket[1]);
+        if (hybrid_shelf_word_is_block(index->slots[i].word)) {
+            link_slot(index, key_in(index, i), i);
+        }
     }
 }
 
@@ -388,7 +415,8 @@ void hybrid_shelf_format(HybridShelfIndex *index, void *memory,
                    (uint8_t *)old->candidates +
                    i % old->geometry.nr_segments * SEGMENT_SIZE, SEGMENT_SIZE);
         }
-        hybrid_shelf_mend(index);
+        fill_table(index, end);
+        hybrid_shelf_recount(index);
     }
     index->header->geometry = *geometry;
 }
