@@ -134,6 +134,12 @@ static void test_renewal(void)
         g_assert_true(run_boot(&boot, 500, 200, ending).merged);
         g_assert_cmpuint(boot.last.pinned.blocks, ==, 2000);
     }
+
+    /* One large boot does not keep its pins for ever. */
+    g_assert_true(run_boot(&boot, 500, 200, HYBRID_BOOT_QUIET).merged);
+    g_assert_true(run_boot(&boot, 500, 200, HYBRID_BOOT_QUIET).merged);
+    g_assert_false(run_boot(&boot, 500, 200, HYBRID_BOOT_QUIET).merged);
+    g_assert_cmpuint(boot.last.pinned.blocks, ==, 200);
     hybrid_boot_destroy(&boot);
 }
 

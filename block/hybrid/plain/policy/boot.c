@@ -299,23 +299,39 @@ HybridBootEnding hybrid_boot_poll(HybridBoot *boot, int64_t now)
            HYBRID_BOOT_TIME_CAP : HYBRID_BOOT_GOES_ON;
 }
 
+/* Whether the last @count boots were merged, and ended like this one. */
+static bool follows_its_like(const HybridBoot *boot, HybridBootEnding ending,
+                             unsigned count)
+{
+    uint64_t blocks = boot->summary.blocks;
+
+    for (unsigned i = 0; i < count; i++) {
+        const HybridBootSummary *before = &boot->history[i];
+
+        if (i == boot->nr_history || before->ending != ending ||
+            !before->merged || before->blocks / 2 > blocks ||
+            blocks / 2 > before->blocks) {
+            return false;
+        }
+    }
+    return blocks;
+}
+
 /*
- * A boot much shorter than the last has probably failed.  The surer its
- * end, the shorter it may be; and two alike in a row, both ended by
- * command, are the new normal.  One that nobody has announced, and that is
- * unlike the last, may have been no boot.
+ * A boot much shorter than the last has probably failed.  The surer its end,
+ * the shorter it may be, and the sooner its like are the new normal.  One that
+ * nobody has announced, and that is unlike the last, may have been no boot.
  */
 static bool looks_cut_short(const HybridBoot *boot, HybridBootEnding ending)
 {
-    const HybridBootSummary *before = boot->nr_history ? boot->history : NULL;
     uint64_t blocks = boot->summary.blocks;
     unsigned percent = ending == HYBRID_BOOT_INTERRUPTED ? 90 :
                        ending == HYBRID_BOOT_BY_COMMAND ? 25 : 50;
 
-    if (ending == HYBRID_BOOT_BY_COMMAND && blocks && before &&
-        before->ending == ending && before->merged &&
-        before->blocks / 2 <= blocks && blocks / 2 <= before->blocks) {
-        return false;
+    if ((ending == HYBRID_BOOT_BY_COMMAND &&
+         follows_its_like(boot, ending, 1)) ||
+        (ending == HYBRID_BOOT_QUIET && follows_its_like(boot, ending, 2))) {
+        percent = 0;
     }
     return blocks * 100 < blocks_of(&boot->last) * percent ||
            (boot->detected && blocks_of(&boot->last) &&
