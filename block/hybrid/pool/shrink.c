@@ -7,8 +7,12 @@
 #include "qemu/thread.h"
 #include "block/hybrid/pool/private.h"
 
-/* It is cut by this part more, so that it need not be cut again soon. */
-#define MARGIN_PART 8
+/*
+ * It is cut by this part more, so that it need not be cut again soon.  A store
+ * is often just over its grant, and would lose much hot data each time.
+ */
+#define MARGIN_PART         8
+#define STORE_MARGIN_PART   128
 
 /* Constant once the driver is loaded */
 static HybridShrinkFunc *shrinkers[HYBRID_MEMBER_KINDS];
@@ -48,7 +52,9 @@ bool hybrid_is_to_be_shrunk(const HybridSurvey *survey, unsigned index)
 static void shrink(const Shrinking *s)
 {
     g_auto(HybridRoll) roll = HYBRID_ROLL_CLOSED;
-    uint64_t size = MAX(s->grant - s->grant / MARGIN_PART,
+    uint64_t margin = s->grant / (s->entry.kind == HYBRID_MEMBER_STORE ?
+                                  STORE_MARGIN_PART : MARGIN_PART);
+    uint64_t size = MAX(s->grant - margin,
                         MIN(s->grant, s->entry.report.pinned));
     HybridEntry now;
     int64_t held;
