@@ -65,6 +65,10 @@ class Bench(unittest.TestCase):
                           '--setup', 'sealed', '--folder', self.folder)
         self.assertEqual(len(re.findall(r'(?m)^\| .* \d s \|$', text)), 2)
 
+    def test_versions(self):
+        text = self.bench('versions', self.trace, '--changed', '0')
+        self.assertRegex(text, r'\| 2 \| 0% \| 0 \|')
+
     def test_storm(self):
         text = self.bench('storm', self.trace, '--clones', '2', '--repeats',
                           '1', '--page-cache', 'off', '--contenders', 'hybrid')

@@ -141,11 +141,14 @@ static int make_file(int dir, const char *name, const struct stat *folder)
 {
     int fd = openat(dir, name, O_RDWR | O_CREAT | O_EXCL | OPEN_FLAGS, 0600);
 
-    if (fd >= 0 && fchown(fd, folder->st_uid, folder->st_gid) == 0 &&
-        strcmp(name, HYBRID_LOCK_NAME) != 0) {
+    if (fd < 0) {
+        return -errno;
+    }
+    if ((fchown(fd, folder->st_uid, folder->st_gid) == 0 ||
+         folder->st_mode & S_IROTH) && strcmp(name, HYBRID_LOCK_NAME) != 0) {
         fchmod(fd, folder->st_mode & 0644);
     }
-    return fd < 0 ? -errno : fd;
+    return fd;
 }
 
 /* A file with another name or owner, or a device, is somebody else's. */

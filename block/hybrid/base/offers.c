@@ -222,6 +222,7 @@ static void tend(HybridSealed *s, bool after_boot)
     }
     index = &visit.shelf->index;
     base = hybrid_shelf_base(index, &s->name, true);
+    hybrid_room_balance(s, view->folder, visit.shelf, 0, false);
     if (is_untidy) {
         hybrid_visit_tidy(&visit, hybrid_shared_quota(s, view->folder, base));
     }
