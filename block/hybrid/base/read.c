@@ -413,6 +413,9 @@ static int coroutine_fn GRAPH_RDLOCK co_serve_misses(HybridSealed *s, Round *r)
         ret = co_check(s, r);
     }
     if (ret == 0) {
+        /* An index that was replaced meanwhile has forgotten all heat. */
+        g_clear_pointer(&r->view, hybrid_view_unref);
+        r->view = hybrid_co_view(s, r->use.kind, HYBRID_VIEW_USABLE);
         co_serve_checked(s, r);
     }
     hybrid_close(r->claim);
